@@ -8,7 +8,7 @@ import spark_hll as hll
 from benchmarks.timing import Timing, race
 from experiments import bfgs, simulator
 from spark_hll.core.codec import encode
-from spark_hll.spark import kernels
+from spark_hll.workers import kernels
 
 
 def update(rows: int) -> dict[str, Timing]:

@@ -13,8 +13,8 @@ import spark_hll as hll
 from benchmarks import data
 from benchmarks.timing import Timing, race
 from spark_hll import functions as H
-from spark_hll.spark.batches import Batches, record_batch
 from spark_hll.spark.reduction import sketch_rows
+from spark_hll.workers.batches import Batches, record_batch
 
 Route = Callable[[], pa.Table | None]
 

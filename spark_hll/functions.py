@@ -5,7 +5,8 @@ Each takes column names or Columns. A NULL sketch is skipped by merges, and give
 
 # isort: off
 # First, because it says what to install if pyspark is missing.
-from spark_hll.spark import builtins, kernels, udfs
+from spark_hll.spark import builtins, udfs
+from spark_hll.workers import kernels
 # isort: on
 
 from collections.abc import Callable

@@ -19,7 +19,7 @@ from spark_hll.spark.arguments import (
     resolve_groups,
     resolve_sketch,
 )
-from spark_hll.spark.batches import column_names
+from spark_hll.workers.batches import column_names
 
 # Over 270 years, and far from overflowing a date.
 MAX_DAYS = 100_000

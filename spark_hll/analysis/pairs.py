@@ -15,9 +15,9 @@ from spark_hll.core.buffers import byte_strings, fixed_values
 from spark_hll.core.columns import decoded_pairs
 from spark_hll.estimators import JOINT_FIELDS
 from spark_hll.spark.arguments import ColumnOrName, Columns
-from spark_hll.spark.kernels import joint_columns
 from spark_hll.spark.runs import map_runs
 from spark_hll.spark.udfs import JOINT_TYPE
+from spark_hll.workers.kernels import joint_columns
 
 MAX_PAIRS = 10**10
 

@@ -12,8 +12,8 @@ from spark_hll.analysis.inputs import labelled_sets
 from spark_hll.core.arrays import Bools, Ints
 from spark_hll.core.columns import decoded_rows
 from spark_hll.spark.arguments import ColumnOrName, Columns
-from spark_hll.spark.kernels import counts
 from spark_hll.spark.runs import map_runs
+from spark_hll.workers.kernels import counts
 
 
 def venn(

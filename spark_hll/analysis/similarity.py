@@ -17,8 +17,8 @@ from spark_hll.analysis.inputs import Sets, labelled_sets
 from spark_hll.core.codec import Stored
 from spark_hll.core.columns import decoded_at, precision_of_rank
 from spark_hll.spark.arguments import ColumnOrName
-from spark_hll.spark.batches import Batches
 from spark_hll.spark.builtins import lowest_rank
+from spark_hll.workers.batches import Batches
 
 # A band that more sets share than this is not joined on.
 _CROWDED = 64

@@ -14,7 +14,7 @@ from spark_hll.cli._conversions import convert
 from spark_hll.cli._errors import CommandError
 from spark_hll.cli._storage import Location
 from spark_hll.cli._text_files import COMPRESSIONS, TextFile, partition_values, read_text
-from spark_hll.spark.parquet.listing import list_files
+from spark_hll.spark.scans.listing import list_files
 
 _FORMATS = {
     **dict.fromkeys([".parquet", ".parq", ".pq"], "parquet"),

@@ -12,7 +12,7 @@ from pathlib import Path, PurePosixPath
 
 from pyarrow import fs
 
-from spark_hll.spark.parquet.stores import locate
+from spark_hll.spark.scans.stores import locate
 
 SCRATCH_PREFIX = "_spark-hll-"
 _LOCAL = "file://"

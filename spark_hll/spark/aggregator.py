@@ -8,7 +8,7 @@ from pyspark.sql import functions as F
 
 from spark_hll.core.registers import DEFAULT_PRECISION, check_precision
 from spark_hll.estimators import check_confidence
-from spark_hll.spark import builtins, kernels, reduction, tasks, udfs
+from spark_hll.spark import builtins, reduction, udfs
 from spark_hll.spark.arguments import (
     Columns,
     Keys,
@@ -23,7 +23,8 @@ from spark_hll.spark.arguments import (
     resolve_groups,
     resolve_sketch,
 )
-from spark_hll.spark.batches import column_names
+from spark_hll.workers import kernels, tasks
+from spark_hll.workers.batches import column_names
 
 # Above this, Spark's aggregate would keep large sketches for many groups on the JVM's heap.
 _JVM_PRECISION = 14

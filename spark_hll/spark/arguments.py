@@ -12,6 +12,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from spark_hll.core.keys import MAX_NESTING
+from spark_hll.workers.batches import column_names
 
 ColumnOrName: TypeAlias = Column | str
 Columns: TypeAlias = ColumnOrName | Sequence[ColumnOrName]
@@ -58,6 +59,11 @@ def quoted(name: str) -> Column:
 def aliased(columns: Sequence[Column], names: Sequence[str]) -> list[Column]:
     """Name expressions. After `toDF`, Spark would still mark their names as generated."""
     return [column.alias(name) for column, name in zip(columns, names, strict=True)]
+
+
+def schema_by_position(types: Sequence[T.DataType]) -> T.StructType:
+    """The schema of a `record_batch` of these types."""
+    return T.StructType(list(map(T.StructField, column_names(len(types)), types)))
 
 
 def as_column(column: ColumnOrName) -> Column:

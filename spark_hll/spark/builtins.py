@@ -7,7 +7,8 @@ from pyspark.sql import types as T
 from spark_hll.core.codec import layout
 from spark_hll.core.columns import EMPTY_RANK, empty_sketch
 from spark_hll.core.registers import DEFAULT_PRECISION
-from spark_hll.spark import kernels, udfs
+from spark_hll.spark import udfs
+from spark_hll.workers import kernels
 
 
 def native_key(column: Column, kind: T.DataType) -> Column | None:

@@ -8,10 +8,11 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from spark_hll.spark import builtins, parcels, tasks
-from spark_hll.spark.arguments import is_collated
-from spark_hll.spark.batches import Batches, column_names, schema_by_position
+from spark_hll.spark import builtins
+from spark_hll.spark.arguments import is_collated, schema_by_position
 from spark_hll.spark.runs import map_runs
+from spark_hll.workers import parcels, tasks
+from spark_hll.workers.batches import Batches, column_names
 
 
 def sketch_rows(
@@ -45,7 +46,7 @@ def aggregate(
     def receive(batches: Batches) -> Iterator[pa.RecordBatch]:
         return tasks.reduce_buckets(parcels.unpack(batches), labels)
 
-    sent = df.mapInArrow(send, parcels.schema(label_types, sketches))
+    sent = df.mapInArrow(send, _parcel_schema(label_types, sketches))
     sent = sent.repartition("_0").sortWithinPartitions("_0") if labels else sent.repartition(1)
     merged = sent.mapInArrow(receive, schema_by_position(types))
     if any(map(is_collated, label_types)):
@@ -60,3 +61,9 @@ def aggregate(
         return builtins.or_empty(column, precision).alias(name)
 
     return merged.select(*names[:labels], *map(finished, names[labels:]))
+
+
+def _parcel_schema(label_types: Sequence[T.DataType], sketches: int) -> T.StructType:
+    """The schema of what `parcels.pack` yields."""
+    columns = [*label_types, *[T.BinaryType()] * sketches]
+    return schema_by_position([T.IntegerType(), *map(T.ArrayType, columns)])

@@ -4,20 +4,15 @@ Spark's `applyInPandas` calls Python once for each group. Here Spark sorts the r
 each group's run starts, so groups are exactly those of GROUP BY and one call serves thousands.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
-import numpy as np
-import pyarrow as pa
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from spark_hll.core.arrays import Bools
-from spark_hll.spark.batches import Batches, concat, gathered, record_batch, schema_by_position
-
-# From the columns of whole runs, and where each starts, to the columns of results.
-RunFunction = Callable[[list[pa.Array], Bools], Iterator[list[pa.Array]]]
+from spark_hll.spark.arguments import schema_by_position
+from spark_hll.workers.runs import RunFunction, over_runs
 
 
 def map_runs(
@@ -29,7 +24,7 @@ def map_runs(
     check_length: Callable[[int], None] = lambda length: None,
 ) -> DataFrame:
     """Apply a function to whole runs. `check_length` can refuse one before it is all in memory."""
-    task = partial(_map_runs, function=function, check_length=check_length)
+    task = partial(over_runs, function=function, check_length=check_length)
     return _mark_runs(df, keys, order).mapInArrow(task, schema_by_position(types))
 
 
@@ -44,19 +39,3 @@ def _mark_runs(df: DataFrame, keys: Sequence[str], order: Sequence[str]) -> Data
     window = Window.partitionBy(*keys).rowsBetween(Window.unboundedPreceding, Window.currentRow)
     position = F.count(F.lit(1)).over(window.orderBy(*order) if order else window)
     return df.withColumn("starts", position == 1)
-
-
-def _map_runs(
-    batches: Batches, function: RunFunction, check_length: Callable[[int], None]
-) -> Iterator[pa.RecordBatch]:
-    unfinished: list[list[pa.Array]] = []
-    for arrived in gathered(batches):
-        *columns, marks = joined = concat([*unfinished, arrived])
-        starts = np.append(True, marks[1:].to_numpy(zero_copy_only=False))
-        edges = np.append(np.flatnonzero(starts), len(starts))
-        check_length(int(np.diff(edges).max()))
-        if last := int(edges[-2]):
-            yield from map(record_batch, function([one[:last] for one in columns], starts[:last]))
-        unfinished = [[column[last:] for column in joined]]
-    for *columns, marks in unfinished:
-        yield from map(record_batch, function(columns, np.arange(len(marks)) == 0))

@@ -14,7 +14,7 @@ from pyspark.sql import types as T
 
 from spark_hll.core.buffers import whole
 from spark_hll.estimators import JOINT_FIELDS
-from spark_hll.spark import kernels, series
+from spark_hll.workers import kernels, series
 
 Kernel = Callable[..., Any]
 

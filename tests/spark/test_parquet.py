@@ -12,11 +12,11 @@ from pyarrow import fs
 from pyspark.sql import functions as F
 
 import spark_hll as hll
-from spark_hll.spark.parquet.catalog import Catalog
-from spark_hll.spark.parquet.columns import Source, column_of
-from spark_hll.spark.parquet.listing import list_files
-from spark_hll.spark.parquet.plan import _task_count
-from spark_hll.spark.parquet.scan import Scan
+from spark_hll.spark.parquet import _task_count
+from spark_hll.spark.scans.catalog import Catalog
+from spark_hll.spark.scans.listing import list_files
+from spark_hll.workers.parquet.columns import Source, column_of
+from spark_hll.workers.parquet.scan import Scan
 from tests.support import needs_collations, only, rows, stored
 
 portable = pytest.mark.portable

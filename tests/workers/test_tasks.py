@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from spark_hll import Sketch
 from spark_hll.core.groups import Groups
-from spark_hll.spark import batches, parcels, tasks
+from spark_hll.workers import batches, parcels, tasks
 from tests.support import stored
 
 pytestmark = pytest.mark.portable

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import pyarrow as pa
-from pyspark.sql import types as T
 
 Batches = Iterable[pa.RecordBatch]
 
@@ -34,11 +33,6 @@ def concat(pieces: Sequence[Sequence[pa.Array]]) -> list[pa.Array]:
 def record_batch(columns: Sequence[pa.Array]) -> pa.RecordBatch:
     """These columns as a batch."""
     return pa.RecordBatch.from_arrays(list(columns), names=column_names(len(columns)))
-
-
-def schema_by_position(types: Sequence[T.DataType]) -> T.StructType:
-    """The schema of a `record_batch` of these types."""
-    return T.StructType(list(map(T.StructField, column_names(len(types)), types)))
 
 
 def column_names(count: int) -> list[str]:

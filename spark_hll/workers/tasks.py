@@ -10,7 +10,7 @@ from spark_hll.core.arrays import Bools
 from spark_hll.core.codec import encode
 from spark_hll.core.columns import merge_groups
 from spark_hll.core.groups import Groups
-from spark_hll.spark.batches import Batches, concat, gathered, record_batch
+from spark_hll.workers.batches import Batches, concat, gathered, record_batch
 
 # A task hands on its partial sketches, and starts afresh, when they take this much.
 MEMORY_BUDGET = 192 << 20

@@ -12,9 +12,9 @@ from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from spark_hll.spark.parquet.listing import File
-from spark_hll.spark.parquet.schemas import arrow_type
+from spark_hll.spark.scans.schemas import arrow_type
 from spark_hll.spark.sessions import setting
+from spark_hll.workers.parquet.scan import File
 
 _NULL = "__HIVE_DEFAULT_PARTITION__"
 _NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"

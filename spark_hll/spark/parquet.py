@@ -10,7 +10,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
 from spark_hll.core.registers import DEFAULT_PRECISION, check_precision
-from spark_hll.spark import aggregator, reduction, tasks
+from spark_hll.spark import aggregator, reduction
 from spark_hll.spark.arguments import (
     Columns,
     Keys,
@@ -19,14 +19,15 @@ from spark_hll.spark.arguments import (
     check_type,
     named_keys,
 )
-from spark_hll.spark.batches import Batches
-from spark_hll.spark.parquet import partitions, stores
-from spark_hll.spark.parquet.catalog import Catalog
-from spark_hll.spark.parquet.columns import Source
-from spark_hll.spark.parquet.listing import File, list_files
-from spark_hll.spark.parquet.scan import Scan
-from spark_hll.spark.parquet.schemas import arrow_type
+from spark_hll.spark.scans import partitions, stores
+from spark_hll.spark.scans.catalog import Catalog
+from spark_hll.spark.scans.listing import list_files
+from spark_hll.spark.scans.schemas import arrow_type
 from spark_hll.spark.sessions import parallelism, setting, spark_context
+from spark_hll.workers import tasks
+from spark_hll.workers.batches import Batches
+from spark_hll.workers.parquet.columns import Source
+from spark_hll.workers.parquet.scan import File, Scan
 
 Location = str | os.PathLike[str]
 
@@ -124,7 +125,7 @@ def _list(spark: SparkSession, locations: list[Location]) -> list[File]:
 
 
 def _filtered(scan: Scan, where: Any, catalog: Catalog) -> Scan:
-    from spark_hll.spark.parquet import filters  # It imports pyarrow.dataset, which is slow.
+    from spark_hll.spark.scans import filters  # It imports pyarrow.dataset, which is slow.
 
     parsed = filters.parse(where, catalog)
     kept = filters.surviving_files(parsed, scan.partition_values, len(scan.files))

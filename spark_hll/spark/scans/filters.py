@@ -10,10 +10,10 @@ import pyarrow.parquet as pq
 from pyarrow import dataset, fs
 
 from spark_hll.spark.arguments import check_type
-from spark_hll.spark.parquet.catalog import Catalog
-from spark_hll.spark.parquet.columns import Source
-from spark_hll.spark.parquet.scan import Filter
-from spark_hll.spark.parquet.schemas import arrow_type
+from spark_hll.spark.scans.catalog import Catalog
+from spark_hll.spark.scans.schemas import arrow_type
+from spark_hll.workers.parquet.columns import Source
+from spark_hll.workers.parquet.scan import Filter
 
 
 def parse(where: Any, catalog: Catalog) -> Filter:

@@ -11,9 +11,8 @@ import pyarrow.parquet as pq
 
 from spark_hll.core.arrays import Ints
 from spark_hll.core.buffers import whole
-from spark_hll.spark.batches import record_batch
-from spark_hll.spark.parquet.columns import Source, column_of, constant, has_old_calendar
-from spark_hll.spark.parquet.listing import File
+from spark_hll.workers.batches import record_batch
+from spark_hll.workers.parquet.columns import Source, column_of, constant, has_old_calendar
 
 # Opening a file costs about as much as reading this many bytes.
 _OPEN_COST = 64 << 10
@@ -21,6 +20,15 @@ _BATCH_BYTES, _BATCH_ROWS = 8 << 20, 1 << 18
 _READ_BUFFER = 4 << 20
 # A column chunk that takes less than this for each value holds dictionary indices.
 _INDEX_BYTES = 3
+
+
+class File(NamedTuple):
+    """A data file, and the `name=value` folders between the given path and it."""
+
+    store: Any
+    path: str
+    size: int
+    partition: tuple[str, ...]
 
 
 class Filter(NamedTuple):

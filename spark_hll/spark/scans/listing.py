@@ -4,24 +4,17 @@ import posixpath
 import re
 from collections.abc import Iterable, Iterator
 from fnmatch import fnmatchcase
-from typing import Any, NamedTuple
+from typing import Any
 
 from pyarrow import fs
+
+from spark_hll.workers.parquet.scan import File
 
 _LOGS = {
     "_delta_log": "a Delta table",
     ".hoodie": "a Hudi table",
     "_spark_metadata": "the output of a streaming query",
 }
-
-
-class File(NamedTuple):
-    """A data file, and the `name=value` folders between the given path and it."""
-
-    store: Any
-    path: str
-    size: int
-    partition: tuple[str, ...]
 
 
 def list_files(store: Any, pattern: str) -> list[File]:

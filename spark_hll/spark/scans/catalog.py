@@ -9,9 +9,8 @@ import pyarrow.parquet as pq
 from pyspark.sql import types as T
 
 from spark_hll.spark.arguments import missing_column
-from spark_hll.spark.parquet.listing import File
-from spark_hll.spark.parquet.scan import leaves_under, naming_failures
-from spark_hll.spark.parquet.schemas import file_fields
+from spark_hll.spark.scans.schemas import file_fields
+from spark_hll.workers.parquet.scan import File, leaves_under, naming_failures
 
 _SAMPLED_FILES = 16
 

@@ -8,23 +8,16 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import types as T
 
 from spark_hll.core.arrays import Ints, run_starts
 from spark_hll.core.buffers import byte_strings, fixed_values
 from spark_hll.core.keys import digests
-from spark_hll.spark.batches import Batches, record_batch, schema_by_position
+from spark_hll.workers.batches import Batches, record_batch
 
 # More buckets would make smaller parcels; fewer would make a reducer hold more groups at once.
 BUCKETS = 4096
 # No larger than one full sketch, so that parcels fit every batch that sketches fit.
 _PARCEL_BYTES = 8 << 10
-
-
-def schema(label_types: Sequence[T.DataType], sketches: int) -> T.StructType:
-    """The schema of what `pack` yields."""
-    columns = [*label_types, *[T.BinaryType()] * sketches]
-    return schema_by_position([T.IntegerType(), *map(T.ArrayType, columns)])
 
 
 def pack(batches: Batches, labels: int) -> Iterator[pa.RecordBatch]:

@@ -1,0 +1,1 @@
+"""What runs inside a task: Arrow in, Arrow out, and no pyspark."""

@@ -1,0 +1,1 @@
+"""Read Parquet files as Spark would, from a plain description of what to read."""
