@@ -6,10 +6,16 @@ import sys
 import pytest
 from hypothesis import settings
 
+from benchmarks import lake_session
+
 os.environ["PYSPARK_PYTHON"] = sys.executable
 os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 os.environ["MPLBACKEND"] = "Agg"
+
+pytest.register_assert_rewrite("tests.support")
+# `make test-lake` has the jars, and runs these.
+collect_ignore = [] if lake_session.jars() else ["lake"]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -47,13 +53,15 @@ def spark(tmp_path_factory, spark_folder):
     options = {
         "spark.connect.grpc.binding.address": "127.0.0.1",
         # Short queries gain more from a quick start than from the optimising compiler.
-        "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1",
+        # Without that, the JVM would keep too little room for compiled code.
+        "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m",
         "spark.driver.memory": "2g",
         "spark.sql.session.timeZone": "UTC",
         "spark.sql.shuffle.partitions": "2",
         "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
+        **lake_session.settings(tmp_path_factory.mktemp("iceberg")),
     }
     for name, value in options.items():
         builder = builder.config(name, value)

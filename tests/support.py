@@ -1,12 +1,21 @@
 """What several Spark tests need."""
 
+import os
+import warnings
+
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pyspark
 import pytest
 
+import spark_hll as hll
 from spark_hll import Sketch
+from spark_hll.spark.arguments import quoted
 
 SPARK_VERSION = tuple(int(part) for part in pyspark.__version__.split(".")[:2])
 needs_collations = pytest.mark.skipif(SPARK_VERSION < (4, 0), reason="collations came in Spark 4")
+ON_CONNECT = os.environ.get("SPARK_HLL_CONNECT") == "1"
+needs_classic = pytest.mark.skipif(ON_CONNECT, reason="Connect shows neither plans nor a JVM")
 
 
 def stored(values, precision=14):
@@ -31,6 +40,57 @@ def only(df):
 def table(spark, data, schema):
     """A small DataFrame in one partition."""
     return spark.createDataFrame(data, schema).coalesce(1)
+
+
+def write(path, options=None, **columns):
+    """A Parquet file of pyarrow's."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    pq.write_table(pa.table(columns), path, **(options or {}))
+    return path
+
+
+def assert_equal_results(found, expected):
+    """The same schema, labels and bytes. Times are compared as text: Python has too few years."""
+    assert found.schema == expected.schema
+    texts = [
+        quoted(name).cast("string") if "date" in kind or "time" in kind else quoted(name)
+        for name, kind in found.dtypes
+    ]
+    result = rows(found.select(texts))
+    assert repr(result) == repr(rows(expected.select(texts)))
+    return result
+
+
+def leaves(df):
+    """The nodes at which the plan of a classic DataFrame gets its rows."""
+    found = df._jdf.queryExecution().sparkPlan().collectLeaves()
+    return [found.apply(index).nodeName() for index in range(found.size())]
+
+
+def assert_direct(df, key, by=(), spark_reads_some=False):
+    """`direct=True` gives the result of the usual route, with no warning and no scan of Spark's."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        found = hll.sketch(df, key, by=by, direct=True)
+    assert leaves(found) == ["LocalTableScan", *["Scan ExistingRDD"] * spark_reads_some]
+    return assert_equal_results(found, hll.sketch(df, key, by=by))
+
+
+def assert_detour(df, key, by=(), *, reason):
+    """`direct=True` warns once, at the caller's line, and gives the result of the usual route."""
+    with pytest.warns(UserWarning, match=f"(?s)direct.*{reason}") as caught:
+        found = hll.sketch(df, key, by=by, direct=True)
+    assert [one.filename for one in caught if one.category is UserWarning] == [__file__]
+    return assert_equal_results(found, hll.sketch(df, key, by=by))
+
+
+def assert_same_as_spark(spark, path, key, by=(), where=None, condition="true", direct=True):
+    """`sketch_parquet` gives `hll.sketch` of what Spark reads; `direct` says who read the files."""
+    paths = [str(one) for one in (path if isinstance(path, list) else [path])]
+    expected = hll.sketch(spark.read.parquet(*paths).where(condition), key, by=by)
+    found = hll.sketch_parquet(spark, path, key, by=by, where=where)
+    assert ON_CONNECT or direct is None or (leaves(found) == ["LocalTableScan"]) == direct
+    return assert_equal_results(found, expected)
 
 
 def assert_covered(intervals, independent):

@@ -1,6 +1,7 @@
 """What is released stays: names, signatures, hashes and stored bytes.
 
-The files in golden/ may only gain lines. The command's flags are pinned in cli/.
+The files in golden/ may only gain lines, and a signature may gain keyword-only arguments.
+The command's flags are pinned in cli/.
 """
 
 import dataclasses

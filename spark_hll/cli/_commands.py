@@ -77,10 +77,7 @@ def _sketches(spark: SparkSession, source: Input, args: Namespace) -> DataFrame:
                 "with --sketch, or what to count with --key."
             )
         return stored
-    if path := source.plain_parquet():
-        return hll.sketch_parquet(spark, path, args.key, by=groups, precision=args.precision)
-    events = source.read(spark, [*args.key, *groups])
-    return hll.sketch(events, args.key, by=groups, precision=args.precision)
+    return source.sketch(spark, args.key, groups, args.precision)
 
 
 def _answer(sketches: DataFrame, args: Namespace) -> DataFrame:

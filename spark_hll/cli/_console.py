@@ -50,6 +50,8 @@ def without_library_noise() -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="pyspark")
+            # The command always tries to read directly, and its user has not asked it to.
+            warnings.filterwarnings("ignore", "direct=True has no effect")
             yield
     finally:
         logging.disable(level)

@@ -4,17 +4,22 @@ from __future__ import annotations
 
 import re
 from argparse import Namespace
+from collections.abc import Sequence
 from functools import reduce
 from pathlib import PurePosixPath
 from urllib.parse import unquote
 
 from pyspark.sql import DataFrame, SparkSession
 
+import spark_hll as hll
 from spark_hll.cli._conversions import convert
 from spark_hll.cli._errors import CommandError
 from spark_hll.cli._storage import Location
 from spark_hll.cli._text_files import COMPRESSIONS, TextFile, partition_values, read_text
-from spark_hll.spark.scans.listing import list_files
+from spark_hll.spark.arguments import ColumnOrName
+from spark_hll.spark.scans.globs import escaped
+from spark_hll.spark.scans.listing import list_roots
+from spark_hll.spark.scans.logs import TableError
 
 _FORMATS = {
     **dict.fromkeys([".parquet", ".parq", ".pq"], "parquet"),
@@ -55,20 +60,30 @@ class Input:
             return [Location.parse(unquote(folder)) for folder in folders]
         return [place for root, files in self._files.items() for place in (root, *files)]
 
-    def plain_parquet(self) -> str | None:
-        """The path, if the input is one Parquet file or folder to be taken as it is."""
+    def sketch(
+        self, spark: SparkSession, key: list[str], by: list[str], precision: int
+    ) -> DataFrame:
+        """The sketches of the input's events, read directly wherever that can be done."""
         as_it_is = not (self._args.type or self._args.where or self._args.time)
-        if self.format != "parquet" or len(self._files) != 1 or not as_it_is:
-            return None
-        return next(iter(self._files)).uri
+        if self.format == "parquet" and len(self._files) == 1 and as_it_is:
+            (root,) = self._files
+            return hll.sketch_parquet(spark, root.pattern, key, by=by, precision=precision)
+        return sketch_each(self.read_each(spark, [*key, *by]), key, by, precision)
 
     def read(self, spark: SparkSession, columns: list[str]) -> DataFrame:
         """At least these columns, after --type and --where."""
+        return _union(self.read_each(spark, columns))
+
+    def read_each(self, spark: SparkSession, columns: list[str]) -> list[DataFrame]:
+        """`read`, with a DataFrame for each table or folder: a union cannot be read directly."""
         if self.format == "table":
-            return self._prepare(_union([spark.table(name) for name in self._args.input]))
-        if self.format == "parquet":
-            return self._prepare(self._read_parquet(spark))
-        return self._prepare(self._read_text(spark, columns))
+            frames = [spark.table(name) for name in self._args.input]
+        elif self.format == "parquet":
+            frames = self._read_parquet(spark)
+        else:
+            frames = [self._read_text(spark, columns)]
+        _check_types(frames)
+        return list(map(self._prepare, frames))
 
     def read_stream(self, spark: SparkSession) -> DataFrame:
         """The input and all that is added to it later, after --type and --where."""
@@ -77,7 +92,7 @@ class Input:
             raise CommandError("stream reads one folder of Parquet files or one table.")
         if self.format == "table":
             return self._prepare(spark.readStream.table(name))
-        schema = self._read_parquet(spark).schema
+        schema = self._read_parquet(spark)[0].schema
         return self._prepare(spark.readStream.schema(schema).parquet(Location.parse(name).pattern))
 
     def _prepare(self, df: DataFrame) -> DataFrame:
@@ -98,14 +113,14 @@ class Input:
             raise CommandError(f"{listed} differ in format: pass the files of one format by name.")
         return str(next(iter(examples)))
 
-    def _read_parquet(self, spark: SparkSession) -> DataFrame:
+    def _read_parquet(self, spark: SparkSession) -> list[DataFrame]:
         # Spark finds partition columns under one folder at a time, and takes loose files together.
         groups = [[root] for root, files in self._files.items() if root not in files]
         loose = [root for root, files in self._files.items() if root in files]
         # Without mergeSchema, one file's columns would stand for all.
         reader = spark.read.option("mergeSchema", True)
         patterns = [[root.pattern for root in group] for group in (*groups, loose) if group]
-        return _union([reader.parquet(*group) for group in patterns])
+        return [reader.parquet(*group) for group in patterns]
 
     def _read_text(self, spark: SparkSession, columns: list[str]) -> DataFrame:
         args = self._args
@@ -129,10 +144,19 @@ class Input:
 def spark_files(root: Location) -> set[str]:
     """The paths that Spark would read. Files that a table's log governs are refused."""
     try:
-        return {file.path for file in list_files(root.filesystem, root.path)}
-    except ValueError as error:
-        cause = str(error).rpartition("; ")[0]
-        raise CommandError(f"{cause}: name it in a catalog and pass --format table.") from None
+        (found,) = list_roots(root.filesystem, escaped(root.path))
+    except TableError as error:
+        advice = "name it in a catalog and pass --format table."
+        raise CommandError(f"{error.cause}: {advice}") from None
+    return {one.file.path for one in found.listed}
+
+
+def sketch_each(
+    frames: list[DataFrame], key: list[str], by: Sequence[ColumnOrName], precision: int
+) -> DataFrame:
+    """The sketches of the rows of all these."""
+    each = [hll.sketch(one, key, by=by, precision=precision, direct=True) for one in frames]
+    return each[0] if len(each) == 1 else hll.merge(_union(each), by=each[0].columns[:-1])
 
 
 def _mentions(condition: str, name: str) -> bool:
@@ -145,7 +169,11 @@ def _format_of(file: Location) -> str | None:
 
 
 def _union(frames: list[DataFrame]) -> DataFrame:
-    """Stack by name. Spark would turn one side's numbers into text, and so into other keys."""
+    return reduce(lambda first, second: first.unionByName(second), frames)
+
+
+def _check_types(frames: list[DataFrame]) -> None:
+    """A union would turn one side's numbers into text, and so into other keys."""
     kinds: dict[str, str] = {}
     for name, kind in (pair for frame in frames for pair in frame.dtypes):
         if kinds.setdefault(name.casefold(), kind) != kind:
@@ -153,4 +181,3 @@ def _union(frames: list[DataFrame]) -> DataFrame:
                 f"column {name!r} is {kinds[name.casefold()]} in one input and {kind} in another: "
                 "sketch each on its own, with --type if need be, and merge the sketches."
             )
-    return reduce(lambda first, second: first.unionByName(second), frames)

@@ -5,18 +5,17 @@ from __future__ import annotations
 from argparse import Namespace
 from typing import Any
 
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.streaming.query import StreamingQuery
 from pyspark.sql.types import BinaryType, NumericType, StringType
 
-import spark_hll as hll
 from spark_hll import functions as H
 from spark_hll.cli._console import note
 from spark_hll.cli._conversions import refuse
 from spark_hll.cli._errors import CommandError
 from spark_hll.cli._history import DAY, SKETCH, add_sketches
-from spark_hll.cli._inputs import Input
+from spark_hll.cli._inputs import Input, sketch_each
 from spark_hll.cli._outputs import refuse_to_touch
 from spark_hll.cli._storage import Location
 from spark_hll.spark.arguments import quoted, resolve
@@ -32,13 +31,21 @@ def rollup(spark: SparkSession, source: Input, args: Namespace) -> None:
     """Add a batch of events, however late and however often."""
     table = Location.parse(args.into)
     refuse_to_touch(source.locations(spark), table)
-    events = _timed(source.read(spark, [*args.key, *args.by, args.time]), args)
-    period = F.col(_TIME).alias(DAY)
+    _check_groups(args)
+    frames = source.read_each(spark, [*args.key, *args.by, args.time])
     if args.window:
-        events = events.withColumn(_TIME, F.window(_TIME, args.window)["start"])
-        period = F.col(_TIME).alias(_WINDOW_START)
-    sketches = hll.sketch(events, args.key, by=[period, *args.by], precision=args.precision)
-    _add(table, sketches, _recipe(events, args), tell_if_idle=True)
+        start = F.window(_TIME, args.window)["start"]
+        frames = [_timed(events, args).withColumn(_TIME, start) for events in frames]
+    else:
+        frames = [events.withColumn(_TIME, resolve(events, args.time).column) for events in frames]
+    period = _WINDOW_START if args.window else DAY
+    by = [F.col(_TIME).alias(period), *args.by]
+    sketches = sketch_each(frames, args.key, by, args.precision)
+    # Events without a time show as a group without one. Looking here keeps the read direct.
+    sketches = sketches.withColumn(
+        period, _required(F.col(period), resolve(frames[0], args.time).name)
+    )
+    _add(table, sketches, _recipe(frames[0], args), tell_if_idle=True)
 
 
 def stream(spark: SparkSession, source: Input, args: Namespace) -> None:
@@ -50,6 +57,7 @@ def stream(spark: SparkSession, source: Input, args: Namespace) -> None:
     if len(args.key) > 1:
         raise CommandError("stream counts one column: for a composite key, use rollup.")
 
+    _check_groups(args)
     events = _timed(source.read_stream(spark), args)
     recipe = _recipe(events, args)
     groups = [resolve(events, name) for name in args.by]
@@ -74,13 +82,20 @@ def stream(spark: SparkSession, source: Input, args: Namespace) -> None:
         _follow(writer.trigger(processingTime=_BATCH_INTERVAL).start())
 
 
-def _timed(events: DataFrame, args: Namespace) -> DataFrame:
-    """Refuse an event without a time, which Spark's windows would drop in silence."""
+def _check_groups(args: Namespace) -> None:
     if taken := {DAY, SKETCH, _WINDOW_START} & {name.casefold() for name in args.by}:
         raise CommandError(f"the table has its own column {taken.pop()!r}: leave it out of --by.")
+
+
+def _timed(events: DataFrame, args: Namespace) -> DataFrame:
     time, name, _ = resolve(events, args.time)
+    return events.withColumn(_TIME, _required(time, name))
+
+
+def _required(time: Column, name: str) -> Column:
+    """Refuse an event without a time, which Spark's windows would drop in silence."""
     message = f'an event has no {name!r}: mend it, or pass --where "{name} IS NOT NULL".'
-    return events.withColumn(_TIME, F.coalesce(time, refuse(F.lit(message))))
+    return F.coalesce(time, refuse(F.lit(message)))
 
 
 def _recipe(events: DataFrame, args: Namespace) -> dict[str, Any]:

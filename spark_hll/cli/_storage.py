@@ -12,6 +12,7 @@ from pathlib import Path, PurePosixPath
 
 from pyarrow import fs
 
+from spark_hll.spark.scans.globs import escaped
 from spark_hll.spark.scans.stores import locate
 
 SCRATCH_PREFIX = "_spark-hll-"
@@ -48,7 +49,7 @@ class Location:
     @property
     def pattern(self) -> str:
         """The name for Spark's readers, which take brackets and stars for wildcards."""
-        return self.prefix + re.sub(r"[\\*?\[\]{}]", r"\\\g<0>", self.path)
+        return self.prefix + escaped(self.path)
 
     @property
     def name(self) -> str:

@@ -1,10 +1,11 @@
 """Sketch, merge or count a DataFrame, by Spark's aggregate or by our own."""
 
+import warnings
 from collections.abc import Callable, Sequence
-from functools import partial
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
+from pyspark.sql import types as T
 
 from spark_hll.core.registers import DEFAULT_PRECISION, check_precision
 from spark_hll.estimators import check_confidence
@@ -23,15 +24,24 @@ from spark_hll.spark.arguments import (
     resolve_groups,
     resolve_sketch,
 )
-from spark_hll.workers import kernels, tasks
+from spark_hll.spark.direct import sketch_directly
+from spark_hll.workers import kernels
 from spark_hll.workers.batches import column_names
+from spark_hll.workers.parquet.scan import NeedsSpark
 
 # Above this, Spark's aggregate would keep large sketches for many groups on the JVM's heap.
 _JVM_PRECISION = 14
+# What to do with the reason why rows cannot be read directly; None, not to try.
+_OnDetour = Callable[[str], None] | None
 
 
 def sketch(
-    df: DataFrame, key: Keys, *, by: Columns = (), precision: int = DEFAULT_PRECISION
+    df: DataFrame,
+    key: Keys,
+    *,
+    by: Columns = (),
+    precision: int = DEFAULT_PRECISION,
+    direct: bool = False,
 ) -> DataFrame:
     """Build a sketch of the distinct keys of each group.
 
@@ -45,6 +55,10 @@ def sketch(
         What to group by. Without it the result has one row, even if `df` has none.
     precision : int
         From 4 to 21. The standard error is about 1.04 / sqrt(2^precision).
+    direct : bool
+        Have tasks read the files of a Parquet, Delta or Iceberg table themselves, which is several
+        times faster and gives the same result. It goes around Spark's reader, and fixes the
+        table's version at this call. Where it cannot be done, Spark reads, and a warning says why.
 
     Returns
     -------
@@ -57,11 +71,12 @@ def sketch(
     >>> [row[0] for row in daily.orderBy("day").select(H.estimate("sketch")).collect()]
     [3, 2]
     """
-    keys = named_keys(key)
-    groups = resolve_groups(df, by)
-    names = [*(group.name for group in groups), *keys]
-    check_result_names(names)
-    return _sketch(df, list(keys.values()), groups, precision).toDF(*names)
+    return _named_sketches(df, key, by, precision, _warning(depth=2) if direct else None)
+
+
+def sketch_quietly(df: DataFrame, key: Keys, by: Columns, precision: int) -> DataFrame:
+    """`sketch`, directly if that can be done, for a caller who has not asked for either."""
+    return _named_sketches(df, key, by, precision, lambda reason: None)
 
 
 def merge(df: DataFrame, sketch: Columns = "sketch", *, by: Columns = ()) -> DataFrame:
@@ -90,10 +105,8 @@ def merge(df: DataFrame, sketch: Columns = "sketch", *, by: Columns = ()) -> Dat
     names = [column.name for column in groups + sketches]
     check_result_names(names)
     check_not_streaming(df)
-    fold = partial(tasks.merge_partition, labels=len(groups))
-    rows, label_types = _by_position(df, groups + sketches), [group.type for group in groups]
-    merged = reduction.aggregate(rows, fold, label_types, len(sketches), DEFAULT_PRECISION)
-    return merged.toDF(*names)
+    labels = [T.StructField(group.name, group.type) for group in groups]
+    return reduction.merge_rows(_by_position(df, groups + sketches), labels).toDF(*names)
 
 
 def count_distinct(
@@ -103,10 +116,11 @@ def count_distinct(
     by: Columns = (),
     precision: int = DEFAULT_PRECISION,
     confidence: float = 0.95,
+    direct: bool = False,
 ) -> DataFrame:
     """Estimate the number of distinct keys of each group, with an interval.
 
-    `key`, `by` and `precision` are those of `sketch`, but for a dict of keys.
+    `key`, `by`, `precision` and `direct` are those of `sketch`, but for a dict of keys.
 
     Returns
     -------
@@ -122,8 +136,9 @@ def count_distinct(
     if isinstance(key, dict):
         raise TypeError("count_distinct takes one key; for several, use hll.sketch and H.estimate")
     groups = resolve_groups(df, by)
+    keys, on_detour = list(named_keys(key).values()), _warning(depth=1) if direct else None
     # Sketches that are only estimated need no canonical form.
-    sketches = _sketch(df, list(named_keys(key).values()), groups, precision, F.hll_sketch_agg)
+    sketches = _sketch(df, keys, groups, precision, on_detour, F.hll_sketch_agg)
     return with_counts(sketches, [group.name for group in groups], confidence)
 
 
@@ -137,11 +152,22 @@ def with_counts(sketches: DataFrame, group_names: Sequence[str], confidence: flo
     return sketches.toDF(*positions).select(aliased(figures, names))
 
 
+def _named_sketches(
+    df: DataFrame, key: Keys, by: Columns, precision: int, on_detour: _OnDetour
+) -> DataFrame:
+    keys = named_keys(key)
+    groups = resolve_groups(df, by)
+    names = [*(group.name for group in groups), *keys]
+    check_result_names(names)
+    return _sketch(df, list(keys.values()), groups, precision, on_detour).toDF(*names)
+
+
 def _sketch(
     df: DataFrame,
     keys: Sequence[Sequence[Column | str]],
     groups: list[Resolved],
     precision: int,
+    on_detour: _OnDetour,
     jvm_agg: Callable[[Column, int], Column] = builtins.sketch_agg,
 ) -> DataFrame:
     """The groups and a sketch for each key, named by position."""
@@ -150,17 +176,37 @@ def _sketch(
     for part in parts:
         check_type(part.name, part.type, as_key=True)
     check_not_streaming(df)
-    rows = _by_position(df, groups + parts)
+    rows, widths = _by_position(df, groups + parts), [len(key) for key in keys]
 
     labels, names = rows.columns[: len(groups)], rows.columns[len(groups) :]
     found = (builtins.native_key(F.col(name), rows.schema[name].dataType) for name in names)
     native = [key for key in found if key is not None]
-    if len(native) == len(parts) == len(keys) and (not groups or precision <= _JVM_PRECISION):
-        # Short of very many groups, this is done before Spark could hand the rows to Python.
+    # Short of very many groups, Spark's aggregate is done before it could hand the rows to Python.
+    in_jvm = len(native) == len(parts) == len(keys) and (not groups or precision <= _JVM_PRECISION)
+
+    def by_spark(rows: DataFrame) -> DataFrame:
+        if not in_jvm:
+            return reduction.sketch_rows(rows, len(groups), widths, precision)
         sketches = aliased([jvm_agg(key, precision) for key in native], names)
         # As an expression, a label sheds its column's metadata, as it does on the other routes.
         return rows.groupBy(aliased(list(map(F.coalesce, labels)), labels)).agg(*sketches)
-    return reduction.sketch_rows(rows, len(groups), [len(key) for key in keys], precision)
+
+    if on_detour:
+        fields = rows.schema.fields[: len(groups)]
+        try:
+            # The schema is that of the other route, down to which labels can be NULL.
+            fields = fields if in_jvm else reduction.nullable(fields)
+            return sketch_directly(rows, fields, widths, precision, by_spark)
+        except NeedsSpark as reason:
+            on_detour(str(reason))
+    return by_spark(rows)
+
+
+def _warning(depth: int) -> _OnDetour:
+    """`depth` is how many of our calls lie between the user's and `_sketch`'s."""
+    return lambda reason: warnings.warn(
+        f"direct=True has no effect here, and Spark reads the rows: {reason}", stacklevel=depth + 3
+    )
 
 
 def _by_position(df: DataFrame, columns: list[Resolved]) -> DataFrame:

@@ -18,7 +18,7 @@ ColumnOrName: TypeAlias = Column | str
 Columns: TypeAlias = ColumnOrName | Sequence[ColumnOrName]
 Keys: TypeAlias = Columns | Mapping[str, Columns]
 
-_FLAT_TYPES = {
+FLAT_TYPES = {
     *("void", "boolean", "byte", "short", "integer", "long", "float", "double", "decimal"),
     *("string", "char", "varchar", "binary"),
     *("date", "time", "timestamp", "timestamp_ntz", "daytimeinterval"),
@@ -144,7 +144,7 @@ def check_type(name: str, kind: T.DataType, *, as_key: bool, depth: int = 0) -> 
         check_type(name, kind.elementType, as_key=as_key, depth=depth + 1)
     elif isinstance(kind, T.MapType):
         raise TypeError(f"{role} holds a map, which has no order; use array_sort(map_entries(…))")
-    elif kind.typeName() not in _FLAT_TYPES:
+    elif kind.typeName() not in FLAT_TYPES:
         raise TypeError(f"{role} holds {kind.simpleString()}; cast it to a string or a number")
     elif as_key and is_collated(kind):
         raise TypeError(

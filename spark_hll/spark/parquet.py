@@ -1,12 +1,9 @@
-"""Plan a direct read of Parquet files on the driver."""
+"""`sketch_parquet`: read Parquet files directly, given only their paths."""
 
-import math
 import os
-from collections.abc import Iterator, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import Any
 
-import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
 from spark_hll.core.registers import DEFAULT_PRECISION, check_precision
@@ -19,21 +16,12 @@ from spark_hll.spark.arguments import (
     check_type,
     named_keys,
 )
-from spark_hll.spark.scans import partitions, stores
+from spark_hll.spark.scans import filters, shares, sql
 from spark_hll.spark.scans.catalog import Catalog
-from spark_hll.spark.scans.listing import list_files
-from spark_hll.spark.scans.schemas import arrow_type
-from spark_hll.spark.sessions import parallelism, setting, spark_context
-from spark_hll.workers import tasks
-from spark_hll.workers.batches import Batches
-from spark_hll.workers.parquet.columns import Source
-from spark_hll.workers.parquet.scan import File, Scan
-
-Location = str | os.PathLike[str]
-
-_LEAST_TASK_BYTES, _MOST_TASK_BYTES = 1 << 20, 256 << 20
-# Columns that compress to next to nothing still have rows to hash.
-_LEAST_READ_SHARE = 1 / 16
+from spark_hll.spark.scans.paths import Location, Paths
+from spark_hll.spark.scans.syntax import Syntax
+from spark_hll.workers.parquet.scan import NeedsSpark
+from spark_hll.workers.zones import UTC
 
 
 def sketch_parquet(
@@ -47,7 +35,9 @@ def sketch_parquet(
 ) -> DataFrame:
     """`sketch(spark.read.parquet(path), …)`, several times faster: tasks read the files themselves.
 
-    Delta, Iceberg and Hudi tables and streaming sinks are refused: their files are not the table.
+    Unlike `sketch(…, direct=True)`, this needs no plan of Spark's, so it also works on Connect, and
+    on stores that only pyarrow reaches. Delta, Iceberg and Hudi tables and streaming sinks are
+    refused: their files are not the table.
 
     Parameters
     ----------
@@ -56,9 +46,10 @@ def sketch_parquet(
         Files, folders or globs that the driver and the executors can all read: local or mounted,
         or on a store of `pyarrow.fs` such as ``s3://`` (also ``s3a://``) or ``gs://``.
     key, by, precision
-        As in `sketch`. Only names are read directly; with a Column, Spark reads the files.
+        As in `sketch`. With a Column among them, Spark may have to read the files.
     where : pyarrow expression or list, optional
-        The rows to count, such as ``[("year", ">=", 2024)]``. It prunes partitions and row groups.
+        The rows to count, such as ``[("year", ">=", 2024)]``, with the meaning that it has in
+        Spark SQL. It prunes partitions and row groups.
 
     Examples
     --------
@@ -67,74 +58,63 @@ def sketch_parquet(
     >>> home.select(H.estimate("sketch")).first()[0]
     3
     """
-    precision = check_precision(precision)
-    keys, groups = named_keys(key), as_list(by)
-    parts = [part for key_parts in keys.values() for part in key_parts]
-    locations = [path] if isinstance(path, str | os.PathLike) else list(path)
-    files = _list(spark, locations)
-    names = [column for column in groups + parts if isinstance(column, str)]
-    if len(names) < len(groups + parts):
-        if where is not None:
-            raise TypeError("with a Column in key or by, use hll.sketch on a filtered DataFrame")
-        rows = spark.read.parquet(*(os.fspath(location) for location in locations))
-        return aggregator.sketch(rows, key, by=by, precision=precision)
+    precision, keys, groups = check_precision(precision), named_keys(key), as_list(by)
+    syntax = None if where is None else filters.syntax_of(where)
+    paths = Paths(spark, [path] if isinstance(path, str | os.PathLike) else list(path))
+    columns = [*groups, *(part for parts in keys.values() for part in parts)]
+    names = [column for column in columns if isinstance(column, str)]
+    widths = {name: len(parts) for name, parts in keys.items()}
+    if len(names) < len(columns):
+        rows = _filtered(paths.read_with_spark(), None, syntax, paths)
+        return aggregator.sketch_quietly(rows, key, by, precision)
+    try:
+        return _sketch(spark, paths, names, widths, precision, syntax, checked=True)
+    except NeedsSpark:
+        try:
+            rows = paths.read_with_spark()
+        except Exception:
+            # Where Spark cannot read, there is no answer of its own to differ from.
+            return _sketch(spark, paths, names, widths, precision, syntax, checked=False)
+    return aggregator.sketch_quietly(_filtered(rows, names, syntax, paths), key, by, precision)
 
-    partitioning = partitions.discover(spark, files)
-    catalog = Catalog(files, partitioning.fields)
-    paths, fields = zip(*map(catalog.find, names), strict=True)
-    for index, field in enumerate(fields):
-        check_type(field.name, field.dataType, as_key=index >= len(groups))
-    labels = fields[: len(groups)]
-    result_names = [*(field.name for field in labels), *keys]
+
+def _sketch(
+    spark: SparkSession,
+    paths: Paths,
+    names: list[str],
+    key_widths: dict[str, int],
+    precision: int,
+    where: Syntax | None,
+    *,
+    checked: bool,
+) -> DataFrame:
+    """`names` are the groups, and then the parts of each key."""
+    if checked:
+        paths.settings.check(discovering=True)
+    found = [paths.catalog.find(name) for name in names]
+    groups = len(names) - sum(key_widths.values())
+    for index, (_, _, field) in enumerate(found):
+        check_type(field.name, field.dataType, as_key=index >= groups)
+    labels = [one.selected for one in found[:groups]]
+    result_names = [*(field.name for field in labels), *key_widths]
     check_result_names(result_names)
 
-    sources = [
-        Source(*one) for one in zip(paths, (arrow_type(f.dataType) for f in fields), strict=True)
-    ]
-    scan = Scan(files, partitioning.values, sources, where=None)
-    if where is not None:
-        scan = _filtered(scan, where, catalog)
-    read_share = catalog.byte_share({source.path for source in scan.all_sources})
-    shares = _task_count(int(scan.edges()[-1]), read_share, parallelism(spark))
-    fold = partial(
-        tasks.sketch_partition,
-        labels=len(groups),
-        key_widths=list(map(len, keys.values())),
-        precision=precision,
-    )
-
-    def task(numbers: Batches) -> Iterator[pa.RecordBatch]:
-        mine = [share for batch in numbers for share in batch[0].to_pylist()]
-        return fold(rows for share in mine for rows in scan.read(share, shares))
-
-    numbers, label_types = spark.range(0, shares, 1, shares), [field.dataType for field in labels]
-    sketches = reduction.aggregate(numbers, task, label_types, len(keys), precision)
+    scan, files = paths.scan(found, where)
+    if checked:
+        paths.check(scan)
+    dealt = shares.dealt(spark, files, paths.read_share(scan))
+    sketches = reduction.sketch_files(dealt, scan, labels, list(key_widths.values()), precision)
     return sketches.toDF(*result_names)
 
 
-def _list(spark: SparkSession, locations: list[Location]) -> list[File]:
-    spark_context(spark)
-    located = [stores.locate(location, partial(setting, spark)) for location in locations]
-    files = [file for store, pattern in located for file in list_files(store, pattern)]
-    if not files:
-        raise FileNotFoundError(
-            f"there are no data files in {[pattern for _, pattern in located]}; as in Spark, "
-            "subfolders are read only if named column=value, or matched by a glob such as /*"
-        )
-    return sorted(files, key=lambda file: file.path)
-
-
-def _filtered(scan: Scan, where: Any, catalog: Catalog) -> Scan:
-    from spark_hll.spark.scans import filters  # It imports pyarrow.dataset, which is slow.
-
-    parsed = filters.parse(where, catalog)
-    kept = filters.surviving_files(parsed, scan.partition_values, len(scan.files))
-    rows = pa.array(kept, pa.int64())
-    values = {name: column.take(rows) for name, column in scan.partition_values.items()}
-    return Scan([scan.files[index] for index in kept], values, scan.sources, parsed)
-
-
-def _task_count(size: int, read_share: float, cores: int) -> int:
-    """Whole waves of tasks, as few as keep each task short, and none with next to nothing."""
-    waves = math.ceil(size * max(read_share, _LEAST_READ_SHARE) / (cores * _MOST_TASK_BYTES))
-    return max(1, min(waves * cores, size // _LEAST_TASK_BYTES))
+def _filtered(
+    rows: DataFrame, names: list[str] | None, where: Syntax | None, paths: Paths
+) -> DataFrame:
+    """What `where` keeps of the rows that Spark reads: the columns of these names, or all."""
+    if where is None:
+        return rows
+    catalog = Catalog(rows.schema.fields, paths.settings)
+    wanted = {catalog.find(name).top.name for name in names} if names else rows.columns
+    # Spark does the conversions between times itself, so no zone of ours is used.
+    condition = filters.condition(rows.sparkSession, where, catalog, lambda: UTC)
+    return sql.filtered(rows, condition, list(wanted))

@@ -8,28 +8,64 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from spark_hll.core.registers import DEFAULT_PRECISION
 from spark_hll.spark import builtins
 from spark_hll.spark.arguments import is_collated, schema_by_position
 from spark_hll.spark.runs import map_runs
 from spark_hll.workers import parcels, tasks
 from spark_hll.workers.batches import Batches, column_names
+from spark_hll.workers.parquet.reader import read_shares
+from spark_hll.workers.parquet.scan import Scan
 
 
 def sketch_rows(
     rows: DataFrame, labels: int, key_widths: Sequence[int], precision: int
 ) -> DataFrame:
     """From rows (labels, then the parts of each key) to a row (labels, sketches) for each group."""
-    fold = partial(
-        tasks.sketch_partition, labels=labels, key_widths=key_widths, precision=precision
-    )
-    label_types = [field.dataType for field in rows.schema.fields[:labels]]
-    return aggregate(rows, fold, label_types, len(key_widths), precision)
+    return _sketch(rows, iter, nullable(rows.schema.fields[:labels]), key_widths, precision)
 
 
-def aggregate(
+def sketch_files(
+    shares: DataFrame,
+    scan: Scan,
+    labels: Sequence[T.StructField],
+    key_widths: Sequence[int],
+    precision: int,
+) -> DataFrame:
+    """`sketch_rows`, for the rows that tasks read from their shares of some files."""
+    return _sketch(shares, partial(read_shares, scan=scan), labels, key_widths, precision)
+
+
+def merge_rows(rows: DataFrame, labels: Sequence[T.StructField]) -> DataFrame:
+    """From rows (labels, sketches) to one for each group."""
+    fold = partial(tasks.merge_partition, labels=len(labels))
+    return _aggregate(rows, fold, labels, len(rows.columns) - len(labels), DEFAULT_PRECISION)
+
+
+def nullable(labels: Sequence[T.StructField]) -> list[T.StructField]:
+    """These labels, for a result in which any may be NULL."""
+    return [T.StructField(label.name, label.dataType) for label in labels]
+
+
+def _sketch(
+    df: DataFrame,
+    rows_of: Callable[[Batches], Batches],
+    labels: Sequence[T.StructField],
+    key_widths: Sequence[int],
+    precision: int,
+) -> DataFrame:
+    count = len(labels)
+
+    def fold(batches: Batches) -> Batches:
+        return tasks.sketch_partition(rows_of(batches), count, key_widths, precision)
+
+    return _aggregate(df, fold, labels, len(key_widths), precision)
+
+
+def _aggregate(
     df: DataFrame,
     fold: Callable[[Batches], Batches],
-    label_types: Sequence[T.DataType],
+    label_fields: Sequence[T.StructField],
     sketches: int,
     precision: int,
 ) -> DataFrame:
@@ -37,6 +73,7 @@ def aggregate(
 
     Both have labels and then sketches, named by position. `precision` is for a group with none.
     """
+    label_types = [field.dataType for field in label_fields]
     labels, types = len(label_types), [*label_types, *[T.BinaryType()] * sketches]
     names = column_names(len(types))
 
@@ -48,7 +85,10 @@ def aggregate(
 
     sent = df.mapInArrow(send, _parcel_schema(label_types, sketches))
     sent = sent.repartition("_0").sortWithinPartitions("_0") if labels else sent.repartition(1)
-    merged = sent.mapInArrow(receive, schema_by_position(types))
+    schema = schema_by_position(types)
+    for field, label in zip(schema.fields, label_fields, strict=False):
+        field.nullable = label.nullable
+    merged = sent.mapInArrow(receive, schema)
     if any(map(is_collated, label_types)):
         # So far each spelling is a group. Only Spark knows which of them are equal.
         merged = map_runs(

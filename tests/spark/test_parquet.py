@@ -12,30 +12,14 @@ from pyarrow import fs
 from pyspark.sql import functions as F
 
 import spark_hll as hll
-from spark_hll.spark.parquet import _task_count
-from spark_hll.spark.scans.catalog import Catalog
-from spark_hll.spark.scans.listing import list_files
-from spark_hll.workers.parquet.columns import Source, column_of
-from spark_hll.workers.parquet.scan import Scan
-from tests.support import needs_collations, only, rows, stored
+from spark_hll.spark.scans import shares
+from spark_hll.spark.scans.paths import Paths
+from spark_hll.workers.parquet import reader
+from spark_hll.workers.parquet.scan import File, Files, Share
+from tests.support import assert_same_as_spark as assert_same
+from tests.support import needs_collations, only, rows, stored, write
 
 portable = pytest.mark.portable
-
-
-def write(path, options=None, **columns):
-    path.parent.mkdir(parents=True, exist_ok=True)
-    pq.write_table(pa.table(columns), path, **(options or {}))
-    return path
-
-
-def assert_same(spark, path, key, by=(), where=None, condition="true"):
-    paths = [str(one) for one in (path if isinstance(path, list) else [path])]
-    expected = hll.sketch(spark.read.parquet(*paths).where(condition), key, by=by)
-    direct = hll.sketch_parquet(spark, path, key, by=by, where=where)
-    assert direct.schema == expected.schema
-    found = rows(direct)
-    assert repr(found) == repr(rows(expected))
-    return found
 
 
 @portable
@@ -122,7 +106,8 @@ def test_files_folders_globs_and_lists(spark, events):
     assert len(assert_same(spark, events, "id", by=["day", "land"])) == 9
     assert_same(spark, f"file://{events}/day={{1,3}}/*.parq?et", "id", by="land")
     assert_same(spark, [events / "day=1", events / "day=[2-9]/part.parquet"], "land")
-    assert_same(spark, events, F.col("id") % 10, by="day")
+    assert_same(spark, events, F.col("id") % 10, by="day", direct=False)
+    assert_same(spark, events, F.col("id"), where=[("day", "=", 2)], condition="day = 2")
 
 
 def test_subfolders_of_an_unpartitioned_table_are_not_entered(spark, tmp_path):
@@ -136,10 +121,11 @@ def test_a_partition_column_alone(spark, events):
 
 
 @pytest.mark.parametrize("first", [pa.array([0.5], pa.float32()), [Decimal("0.5")], [1], ["a"]])
-def test_no_value_is_rounded_into_another_files_type(first):
-    batch = pa.record_batch([pa.array([0.123456789012])], ["n"])
-    with pytest.raises((TypeError, ValueError), match=r"other files hold|truncated"):
-        column_of(batch, Source(("n",), pa.array(first).type), old_calendar=False)
+def test_no_value_is_rounded_into_another_files_type(spark, tmp_path, first):
+    write(tmp_path / "a.parquet", n=first)
+    write(tmp_path / "b.parquet", n=[0.123456789012])
+    with pytest.raises(Exception, match=r"other files hold|truncated"):
+        hll.sketch_parquet(spark, tmp_path, "n").collect()
 
 
 def test_columns_that_differ_between_files(spark, tmp_path):
@@ -187,28 +173,46 @@ def test_one_large_file_is_shared_out_evenly_and_read_once(spark, tmp_path):
     values = np.random.default_rng(0).integers(0, 2**62, 600_000)
     path = write(tmp_path / "large.parquet", {"row_group_size": 10_000}, n=values)
     assert only(hll.sketch_parquet(spark, path, "n")) == (stored(values),)
-    scan = Scan(list_files(fs.LocalFileSystem(), str(path)), {}, [Source(("n",), pa.int64())], None)
+    paths = Paths(spark, [path])
+    scan, files = paths.scan([paths.catalog.find("n")], None)
     for count in (1, 7, 100):
-        shares = [[batch[0] for batch in scan.read(index, count)] for index in range(count)]
-        assert np.array_equal(np.concatenate([one for share in shares for one in share]), values)
-        assert max(map(len, shares)) <= 60 / count + 2
+        read = [[batch[0] for batch in reader.read(scan, one)] for one in shares.cut(files, count)]
+        assert np.array_equal(np.concatenate([one for share in read for one in share]), values)
+        assert max(map(len, read)) <= 60 / count + 2
 
 
-def test_tasks_are_sized_by_the_columns_that_they_read(tmp_path):
+def test_tasks_are_sized_by_the_columns_that_they_read(spark, tmp_path):
     noise = np.random.default_rng(0).integers(0, 2**62, (4, 10_000))
     write(tmp_path / "a.parquet", **dict(zip("abcd", noise, strict=True)))
-    catalog = Catalog(list_files(fs.LocalFileSystem(), str(tmp_path)), [])
-    assert catalog.byte_share({("A",)}) == pytest.approx(1 / 4, rel=0.01)
-    gigabyte = 1 << 30
-    assert [_task_count(8 * gigabyte, share, cores=2) for share in (1, 1 / 4, 0)] == [32, 8, 2]
-    assert _task_count(1000, 1, cores=64) == 1
+    paths = Paths(spark, [tmp_path])
+    scan, _ = paths.scan([paths.catalog.find("A")], None)
+    assert paths.read_share(scan) == pytest.approx(1 / 4, rel=0.01)
+    sized = [shares.task_count(8 << 30, share, cores=2) for share in (1, 1 / 4, 0)]
+    assert sized == [32, 8, 2]
+    assert shares.task_count(1000, 1, cores=64) == 1
+
+
+@portable
+@pytest.mark.parametrize("tasks", [2, 6])
+def test_a_task_gets_only_its_own_files(spark, tasks):
+    size = tasks * (256 << 20) // 600 - (64 << 10)
+    files = Files([File(None, f"{number}.parquet", size) for number in range(600)], {})
+    dealt = shares.dealt(spark, files, read_share=1)
+
+    def names(batches):
+        mine = [Share.unpack(one) for batch in batches for one in batch[0].to_pylist()]
+        yield pa.record_batch([[[file.path for one in mine for file in one.files.files]]], ["n"])
+
+    own = [row.n for row in dealt.mapInArrow(names, "n array<string>").collect()]
+    assert [len(paths) for paths in own] == [600 // tasks] * tasks
+    assert {path for paths in own for path in paths} == {file.path for file in files.files}
 
 
 def test_ten_thousand_files_are_planned_from_a_few_footers(spark, tmp_path, monkeypatch):
     for index in range(10_000):
         write(tmp_path / f"{index}.parquet", n=[index])
-    opened, original = [], pq.ParquetFile
-    monkeypatch.setattr(pq, "ParquetFile", lambda file: opened.append(file) or original(file))
+    opened, original = [], pq.read_metadata
+    monkeypatch.setattr(pq, "read_metadata", lambda file: opened.append(file) or original(file))
     assert only(hll.sketch_parquet(spark, tmp_path, "n")) == (stored(range(10_000)),)
     assert 0 < len(opened) <= 16
 
@@ -228,15 +232,6 @@ def test_tables_with_a_log_are_refused(spark, tmp_path, marker, kind, path):
     write(tmp_path / "t" / marker, n=[1])
     with pytest.raises(ValueError, match=rf"{kind}.*hll\.sketch"):
         hll.sketch_parquet(spark, tmp_path / path, "n")
-
-
-def test_the_legacy_calendar_is_refused_where_it_differs(spark, tmp_path, session_settings):
-    session_settings("spark.sql.parquet.datetimeRebaseModeInWrite", "LEGACY")
-    dates = spark.sql("SELECT DATE'1000-01-01' AS old, DATE'2000-01-01' AS new")
-    dates.write.parquet(str(tmp_path / "t"))
-    assert_same(spark, tmp_path / "t", "new")
-    with pytest.raises(Exception, match="legacy calendar"):
-        hll.sketch_parquet(spark, tmp_path / "t", "old").collect()
 
 
 @needs_collations
@@ -264,13 +259,6 @@ def test_a_stored_collation_is_seen(spark, tmp_path):
 def test_mistakes_fail_at_the_call(spark, events, path, options, error, message):
     with pytest.raises(error, match=message):
         hll.sketch_parquet(spark, events / path, "id", **options)
-
-
-def test_files_beside_partition_folders_are_refused(spark, tmp_path):
-    write(tmp_path / "a.parquet", n=[1])
-    write(tmp_path / "d=1/a.parquet", n=[2])
-    with pytest.raises(ValueError, match="same partition columns"):
-        hll.sketch_parquet(spark, tmp_path, "n")
 
 
 def test_an_unknown_store(spark):

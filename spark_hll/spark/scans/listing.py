@@ -1,104 +1,90 @@
 """Find the files that `spark.read.parquet` would read, without opening any."""
 
 import posixpath
-import re
-from collections.abc import Iterable, Iterator
-from fnmatch import fnmatchcase
-from typing import Any
+from itertools import takewhile
+from typing import Any, NamedTuple
 
 from pyarrow import fs
 
+from spark_hll.spark.scans import globs
+from spark_hll.spark.scans.logs import is_hidden, refuse_tables
 from spark_hll.workers.parquet.scan import File
 
-_LOGS = {
-    "_delta_log": "a Delta table",
-    ".hoodie": "a Hudi table",
-    "_spark_metadata": "the output of a streaming query",
-}
+# Spark takes the schema from the first of these that there is.
+_SUMMARIES = ("_common_metadata", "_metadata")
 
 
-def list_files(store: Any, pattern: str) -> list[File]:
-    """The data files under a file, folder or glob, in order."""
-    roots = list(_matches(store, pattern))
-    if not roots:
+class Listed(NamedTuple):
+    """A file, its innermost run of `name=value` folders, and the folder that holds those."""
+
+    file: File
+    partition: tuple[str, ...]
+    base: str
+
+
+class Root(NamedTuple):
+    """A file or folder that a path stands for.
+
+    Attributes
+    ----------
+    listed
+        Its data files. Empty ones have no rows, but their folders count when types are inferred.
+    skipped
+        Files that lie beside partition folders, which Spark leaves out.
+    summaries
+        Files that hold only a schema.
+    """
+
+    path: str
+    listed: list[Listed]
+    skipped: list[File]
+    summaries: list[File]
+
+
+def list_roots(store: Any, pattern: str) -> list[Root]:
+    """What lies at a file, folder or glob. Files that a table's log governs are refused."""
+    found = globs.matches(store, pattern)
+    if not found:
         raise FileNotFoundError(f"nothing exists at {pattern}")
-    files, folders = [], set()
-    for root in roots:
-        if root.is_file:
-            if root.size and not _is_hidden(root.base_name):
-                files.append(File(store, root.path, root.size, ()))
-            continue
-        entries = store.get_file_info(fs.FileSelector(root.path, recursive=True))
-        _refuse_tables(entry.path for entry in entries)
-        folders.add(root.path)
-        files += _data_files(store, root.path, entries)
-    _refuse_enclosing_tables(store, folders | {posixpath.dirname(root.path) for root in roots})
-    return sorted(files, key=lambda file: file.path)
+    roots: list[Root] = []
+    entries: list[Any] = []
+    for match in found:
+        top = posixpath.dirname(match.path) if match.is_file else match.path
+        selector = fs.FileSelector(top, recursive=True)
+        inside = [match] if match.is_file else store.get_file_info(selector)
+        roots.append(_root(store, match.path, top, inside))
+        entries += inside
+    # If there is nothing to read, a table further down is what was meant.
+    read = [one.file for root in roots for one in root.listed] or entries
+    folders = {posixpath.dirname(file.path) for file in read}
+    tops = {match.path for match in found}
+    refuse_tables(store, folders | {m.path for m in found if not m.is_file}, tops, entries)
+    return roots
 
 
-def _data_files(store: Any, root: str, entries: list[Any]) -> list[File]:
-    files = []
+def _root(store: Any, path: str, top: str, entries: list[Any]) -> Root:
+    listed, summaries = [], []
     for entry in entries:
-        *folders, name = entry.path[len(root) :].strip("/").split("/")
-        if entry.is_file and entry.size and not any(map(_is_hidden, [*folders, name])):
-            files.append((folders, entry))
-    # Spark enters subfolders only if the table is partitioned.
-    partitioned = any("=" in folder for folders, _ in files for folder in folders)
-    return [
-        File(store, entry.path, entry.size, tuple(folder for folder in folders if "=" in folder))
-        for folders, entry in files
-        if partitioned or not folders
-    ]
+        *folders, name = entry.path[len(top) :].strip("/").split("/")
+        if entry.is_file and not any(map(is_hidden, folders)):
+            file = File(store, entry.path, entry.size)
+            if name in _SUMMARIES:
+                summaries.append(file)
+            elif not is_hidden(name):
+                listed.append(_listed(file, top, folders))
+    summaries.sort(key=lambda file: (posixpath.basename(file.path), file.path))
+    # Spark enters subfolders only if the table is partitioned, and then reads nothing else.
+    at_top = [one for one in listed if one.base == top and not one.partition]
+    if not any(one.partition for one in listed):
+        own = [file for file in summaries if posixpath.dirname(file.path) == top]
+        return Root(path, at_top, [], own)
+    below = [one for one in listed if one.partition or one.base != top]
+    return Root(path, below, [one.file for one in at_top if one.file.size], summaries)
 
 
-def _is_hidden(name: str) -> bool:
-    return name[0] == "." or (name[0] == "_" and "=" not in name) or name.endswith("._COPYING_")
-
-
-def _matches(store: Any, pattern: str) -> Iterator[Any]:
-    """Expand a Hadoop glob: `*`, `?`, `[a-z]` and `{a,b}`. A path that exists is no glob."""
-    if (found := store.get_file_info(pattern)).type != fs.FileType.NotFound:
-        yield found
-    elif braces := re.search(r"\{([^{}]*)\}", pattern):
-        for choice in braces[1].split(","):
-            yield from _matches(store, pattern[: braces.start()] + choice + pattern[braces.end() :])
-    elif wild := re.fullmatch(r"([^*?\[]*)/([^/]*[*?\[][^/]*)(.*)", pattern):
-        folder, name, rest = wild.groups()
-        for entry in store.get_file_info(fs.FileSelector(folder or "/", allow_not_found=True)):
-            if fnmatchcase(entry.base_name, name.replace("[^", "[!")):
-                if _is_hidden(entry.base_name):
-                    continue
-                if not rest:
-                    yield entry
-                elif not entry.is_file:
-                    yield from _matches(store, entry.path + rest)
-
-
-def _refuse_enclosing_tables(store: Any, folders: set[str]) -> None:
-    """A table's log lies at its root, which may be above the path that was given."""
-    above: set[str] = set()
-    for folder in folders:
-        while folder.strip("/") and folder not in above:
-            above.add(folder)
-            folder = posixpath.dirname(folder)
-    for folder in above:
-        try:
-            markers = store.get_file_info([f"{folder}/{name}" for name in [*_LOGS, "metadata"]])
-            if markers[-1].type == fs.FileType.Directory:
-                markers += store.get_file_info(fs.FileSelector(markers[-1].path))
-        except OSError:
-            continue  # Access to the data need not include the folders above it.
-        _refuse_tables(marker.path for marker in markers if marker.type != fs.FileType.NotFound)
-
-
-def _refuse_tables(paths: Iterable[str]) -> None:
-    for path in paths:
-        folder, _, name = path.rpartition("/")
-        kind = _LOGS.get(name)
-        if folder.endswith("/metadata") and ".metadata.json" in name:
-            folder, kind = posixpath.dirname(folder), "an Iceberg table"
-        if kind:
-            raise ValueError(
-                f"{folder} is {kind}, whose log says which files and rows are current, so its "
-                "files alone would give a wrong count; load it with Spark and use hll.sketch"
-            )
+def _listed(file: File, top: str, folders: list[str]) -> Listed:
+    end = max(
+        (place + 1 for place, name in enumerate(folders) if "=" in name), default=len(folders)
+    )
+    partition = [*takewhile(lambda name: "=" in name, reversed(folders[:end]))][::-1]
+    return Listed(file, tuple(partition), "/".join([top, *folders[: end - len(partition)]]))

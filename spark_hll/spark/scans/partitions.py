@@ -9,50 +9,79 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 from pyspark.sql import SparkSession
-from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from spark_hll.spark.scans import clocks
+from spark_hll.spark.scans.listing import Root
 from spark_hll.spark.scans.schemas import arrow_type
-from spark_hll.spark.sessions import setting
-from spark_hll.workers.parquet.scan import File
+from spark_hll.spark.scans.settings import Settings
+from spark_hll.workers.parquet.scan import Files
 
 _NULL = "__HIVE_DEFAULT_PARTITION__"
 _NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
 _DATE = r"\d{4}-\d\d-\d\d"
+# Java's parsers take these for numbers or dates: padded, hexadecimal, or before the year 1.
+_ODD = re.compile(rf"\s+{_NUMBER}\s*|{_NUMBER}\s+|[+-]?0[xX].*[pP].*|(0000|[+-]\d+)-\d\d-\d\d.*")
+_LEGACY_DATE = re.compile(r"\d+-\d+-\d+.*")
 
 
 class Partitions(NamedTuple):
-    """The partition columns, and their values with a row for each file."""
+    """The partition columns, the files in order, and whether Spark surely infers the same."""
 
     fields: list[T.StructField]
-    values: dict[str, pa.Array]
+    files: Files
+    certain: bool
 
 
-def discover(spark: SparkSession, files: Sequence[File]) -> Partitions:
+def discover(spark: SparkSession, roots: Sequence[Root], settings: Settings) -> Partitions:
     """Read the partition columns from the files' folders."""
-    folders = {file.partition: file.path for file in files}
-    names = [_unescaped(folder.partition("=")[0]) for folder in files[0].partition]
-    for partition, path in folders.items():
-        own = [_unescaped(folder.partition("=")[0]).lower() for folder in partition]
-        if own != [name.lower() for name in names]:
-            raise ValueError(
-                f"{files[0].path} and {path} do not have the same partition columns; sketch "
-                "them apart and merge the results"
-            )
+    listed = sorted((one for root in roots for one in root.listed), key=lambda one: one.file.path)
+    folders = {one.partition: one.file.path for one in listed}
+    names = _column_names(roots, folders, settings)
     numbers = {partition: number for number, partition in enumerate(folders)}
-    rows = pa.array([numbers[file.partition] for file in files])
-    partitions = Partitions([], {})
+    filled = [one for one in listed if one.file.size]
+    rows = pa.array([numbers[one.partition] for one in filled], pa.int64())
+    is_lenient = settings.word("legacy.timeParserPolicy", "") == "LEGACY"
+    fields, values, certain = [], {}, True
     for index, name in enumerate(names):
         texts = [partition[index].partition("=")[2] for partition in folders]
-        kind = _column_type(spark, texts)
-        partitions.fields.append(T.StructField(name, kind))
-        partitions.values[name] = _values(spark, texts, kind).take(rows)
-    return partitions
+        kind = _column_type(settings, texts)
+        fields.append(T.StructField(name, kind))
+        values[name] = _values(spark, texts, kind).take(rows)
+        for text in set(texts):
+            lenient = is_lenient and _LEGACY_DATE.fullmatch(text) and _kind(text) != "date"
+            certain &= not (lenient or _ODD.fullmatch(text))
+    files = [one.file._replace(partitioned_by=names) for one in filled]
+    return Partitions(fields, Files(files, values), certain)
 
 
-def _column_type(spark: SparkSession, texts: list[str]) -> T.DataType:
+def _column_names(
+    roots: Sequence[Root], folders: dict[tuple[str, ...], str], settings: Settings
+) -> tuple[str, ...]:
+    """`folders` has a file for each partition."""
+    for root in roots:
+        if len(bases := sorted({one.base for one in root.listed})) > 1:
+            raise ValueError(
+                f"{bases[0]} and {bases[1]} look like two tables, which Spark would refuse too; "
+                "move one away, or list the folders to read"
+            )
+    names = {
+        path: tuple(_unescaped(folder.partition("=")[0]) for folder in partition)
+        for partition, path in folders.items()
+    }
+    first, expected = next(iter(names.items()))
+    for path, own in names.items():
+        if list(map(settings.fold, own)) != list(map(settings.fold, expected)):
+            raise ValueError(
+                f"{first} and {path} do not have the same partition columns; sketch them apart "
+                "and merge the results"
+            )
+    return expected
+
+
+def _column_type(settings: Settings, texts: list[str]) -> T.DataType:
     """Spark's rule: the narrowest type that holds every value without loss, or else string."""
-    if setting(spark, "spark.sql.sources.partitionColumnTypeInference.enabled") == "false":
+    if not settings.is_on("sources.partitionColumnTypeInference.enabled", True):
         return T.StringType()
     present = set(texts) - {_NULL}
     kinds = set(map(_kind, present))
@@ -68,9 +97,9 @@ def _column_type(spark: SparkSession, texts: list[str]) -> T.DataType:
     if kinds == {"date"}:
         return T.DateType()
     if kinds <= {"date", "timestamp"}:
-        without_zone = setting(spark, "spark.sql.timestampType") == "TIMESTAMP_NTZ"
+        without_zone = settings.word("timestampType", "") == "TIMESTAMP_NTZ"
         return T.TimestampNTZType() if without_zone else T.TimestampType()
-    if kinds == {"time"} and setting(spark, "spark.sql.timeType.enabled") == "true":
+    if kinds == {"time"} and settings.is_on("timeType.enabled"):
         return T.TimeType()
     return T.StringType()
 
@@ -99,11 +128,7 @@ def _kind(text: str) -> str:
 def _values(spark: SparkSession, texts: list[str], kind: T.DataType) -> pa.Array:
     plain = [None if text == _NULL else _unescaped(text) for text in texts]
     if isinstance(kind, T.TimestampType):
-        # Only Spark knows all the ways to write its session's time zone.
-        micros = F.unix_micros(F.col("text").cast("timestamp"))
-        found = spark.createDataFrame([(text,) for text in set(plain)], "text string")
-        instants = {row[0]: row[1] for row in found.select("text", micros).collect()}
-        return pa.array([instants[text] for text in plain], pa.int64()).cast(arrow_type(kind))
+        return clocks.instants(spark, plain)
     parsers: dict[str, Callable[[str], object]] = {
         "integer": int,
         "long": int,

@@ -1,0 +1,66 @@
+"""Hadoop's globs: `*`, `?`, `[a-z]`, `[^a]`, `{a,b}`, and a backslash for an escape."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from pyarrow import fs
+
+_TOKEN = re.compile(r"\\.|\[[^\]/]+\]|.", re.DOTALL)
+
+
+def escaped(path: str) -> str:
+    """The glob that matches exactly this path."""
+    return re.sub(r"[\\*?\[\]{}]", r"\\\g<0>", path)
+
+
+def matches(store: Any, pattern: str) -> list[Any]:
+    """What a glob matches; if nothing, what has the pattern for its name."""
+    globs = _alternatives(_TOKEN.findall(pattern))
+    found = {entry.path: entry for glob in globs for entry in _walk(store, "".join(glob))}
+    return list(found.values()) or _existing(store, [pattern])
+
+
+def _alternatives(tokens: list[str]) -> Iterator[list[str]]:
+    """Spell out the braces, the innermost first."""
+    end = tokens.index("}") if "}" in tokens else 0
+    starts = [place for place, token in enumerate(tokens[:end]) if token == "{"]
+    if not starts:
+        yield tokens
+        return
+    commas = [place for place in range(starts[-1], end) if tokens[place] == ","]
+    for before, after in zip([starts[-1], *commas], [*commas, end], strict=True):
+        choice = tokens[before + 1 : after]
+        yield from _alternatives(tokens[: starts[-1]] + choice + tokens[end + 1 :])
+
+
+def _walk(store: Any, glob: str) -> list[Any]:
+    names = [_TOKEN.findall(name) for name in glob.split("/")]
+    wild = next((n for n, tokens in enumerate(names) if any(map(_is_wild, tokens))), len(names))
+    folder = "/".join("".join(token[-1] for token in tokens) for tokens in names[:wild])
+    if wild == len(names):
+        return _existing(store, [folder])
+    try:
+        wanted = re.compile("".join(map(_as_regex, names[wild])), re.DOTALL)
+        entries = store.get_file_info(fs.FileSelector(folder or "/", allow_not_found=True))
+    except (re.error, NotADirectoryError):
+        return []
+    found = [entry for entry in entries if wanted.fullmatch(entry.base_name)]
+    if rest := "/".join(map("".join, names[wild + 1 :])):
+        folders = [escaped(entry.path) for entry in found if not entry.is_file]
+        return [entry for folder in folders for entry in _walk(store, f"{folder}/{rest}")]
+    return found
+
+
+def _existing(store: Any, paths: list[str]) -> list[Any]:
+    return [entry for entry in store.get_file_info(paths) if entry.type != fs.FileType.NotFound]
+
+
+def _is_wild(token: str) -> bool:
+    return token in "*?" or (token[0] == "[" and len(token) > 1)
+
+
+def _as_regex(token: str) -> str:
+    if not _is_wild(token):
+        return re.escape(token[-1])
+    return {"*": ".*", "?": "."}.get(token) or re.sub(r"^\[!", "[^", token)

@@ -1,0 +1,69 @@
+"""Refuse the files of a table whose log says which of them are current."""
+
+import posixpath
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from typing import Any
+
+from pyarrow import fs
+
+_ICEBERG = "an Iceberg table"
+_LOGS = {
+    "_delta_log": "a Delta table",
+    ".hoodie": "a Hudi table",
+    "_spark_metadata": "the output of a streaming query",
+    "metadata": _ICEBERG,
+}
+_ICEBERG_METADATA = re.compile(r"(v\d+|\d+-[0-9a-f-]{36})(\.gz)?\.metadata\.json(\.gz)?")
+
+
+class TableError(ValueError):
+    """A path that is a table, or lies in one. `cause` is the message without its advice."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(f"{cause}; load it with Spark and use hll.sketch with direct=True")
+        self.cause = cause
+
+
+def is_hidden(name: str) -> bool:
+    """Whether Spark passes over a file or folder of this name."""
+    return name[0] == "." or (name[0] == "_" and "=" not in name) or name.endswith("._COPYING_")
+
+
+def refuse_tables(store: Any, folders: set[str], roots: set[str], entries: Iterable[Any]) -> None:
+    """Refuse these folders if they are a table's. `entries` are all that lies under the roots."""
+    for entry in [*entries, *_logs_above(store, roots)]:
+        log, _, name = entry.path.rpartition("/")
+        table, _, log_name = log.rpartition("/")
+        kind = _LOGS.get(log_name)
+        if not kind or (kind == _ICEBERG and not _ICEBERG_METADATA.fullmatch(name)):
+            continue
+        if any(_governs(table, kind, folder) for folder in folders):
+            raise TableError(
+                f"{table} is {kind}, whose log says which files and rows are current, so its "
+                "files alone would give a wrong count"
+            )
+
+
+def _governs(table: str, kind: str, folder: str) -> bool:
+    if folder == table:
+        return True
+    below = folder.removeprefix(f"{table}/").split("/")
+    if not folder.startswith(f"{table}/") or any(map(is_hidden, below)):
+        return False
+    return kind != _ICEBERG or below[0] == "data" or "=" in below[0]
+
+
+def _logs_above(store: Any, folders: set[str]) -> Iterator[Any]:
+    """A table's log lies at its root, which may be above the path that was given."""
+    above: set[str] = set()
+    for folder in map(posixpath.dirname, folders):
+        while folder.strip("/") and folder not in above:
+            above.add(folder)
+            folder = posixpath.dirname(folder)
+    for folder in above:
+        with suppress(OSError):  # Access to the data need not include the folders above it.
+            for log in store.get_file_info([f"{folder}/{name}" for name in _LOGS]):
+                if log.type == fs.FileType.Directory:
+                    yield from store.get_file_info(fs.FileSelector(log.path))

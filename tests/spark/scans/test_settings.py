@@ -1,0 +1,136 @@
+"""Each setting that changes what Spark reads is followed, or else Spark reads."""
+
+import datetime as dt
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pytest
+from pyspark.sql import functions as F
+
+import spark_hll as hll
+from tests.support import (
+    ON_CONNECT,
+    SPARK_VERSION,
+    assert_detour,
+    assert_direct,
+    assert_same_as_spark,
+    needs_classic,
+    rows,
+    stored,
+    write,
+)
+
+OLD = {"use_deprecated_int96_timestamps": True}
+MOMENT, EARLY = dt.datetime(2024, 1, 1, 12), dt.datetime(1000, 1, 1)
+# The setting, its value, each file's options and values, and whether tasks can follow it.
+CASES = [
+    ("parquet.binaryAsString", "true", {"a": (None, [b"a"])}, True),
+    ("parquet.inferTimestampNTZ.enabled", "false", {"a": (None, [MOMENT])}, True),
+    ("legacy.parquet.nanosAsLong", "true", {"a": (None, pa.array([1], pa.timestamp("ns")))}, True),
+    ("parquet.int96TimestampConversion", "true", {"a": (OLD, [MOMENT])}, False),
+    ("parquet.int96RebaseModeInRead", "legacy", {"a": (OLD, [EARLY])}, False),
+    ("parquet.datetimeRebaseModeInRead", "LEGACY", {"a": (None, [EARLY.date()])}, False),
+    ("parquet.datetimeRebaseModeInRead", "LEGACY", {"a": (None, [MOMENT.date()])}, True),
+    ("sources.partitionColumnTypeInference.enabled", "False", {"v=01/a": (), "v=1/a": ()}, True),
+    ("timestampType", "timestamp_ntz", {"v=2024-01-01 10%3A00%3A00/a": ()}, True),
+    ("legacy.timeParserPolicy", "LEGACY", {"v=2024-1-1/a": ()}, True),
+    ("files.ignoreMissingFiles", " TRUE ", {"a": (None, [1])}, False),
+]
+if SPARK_VERSION >= (4, 0):
+    CASES += [("files.ignoreInvalidPartitionPaths", "true", {"v=1/a": (), "x/v=2/a": ()}, True)]
+if SPARK_VERSION >= (4, 1):
+    drift = {"a": (None, [{"a": 1}]), "b": (None, [{"b": 1}])}
+    CASES += [("legacy.parquet.returnNullStructIfAllFieldsMissing", "true", drift, True)]
+if SPARK_VERSION >= (4, 3):
+    CASES += [
+        ("files.ignoredPathSegmentRegex", "^[._b]", {"a": (None, [1]), "b": (None, [2])}, True),
+        (
+            "parquet.reader.respectUnknownTypeAnnotation.enabled",
+            "true",
+            {"a": (None, [None])},
+            True,
+        ),
+    ]
+
+
+@pytest.mark.parametrize(("name", "value", "files", "followed"), CASES, ids=[c[0] for c in CASES])
+def test_setting(spark, tmp_path, session_settings, name, value, files, followed):
+    session_settings("spark.sql.session.timeZone", "America/New_York")
+    for number, (file, content) in enumerate(files.items()):
+        options, values = content or (None, None)
+        write(
+            tmp_path / f"{file}.parquet", options, n=[number], **({"v": values} if content else {})
+        )
+    session_settings(f"spark.sql.{name}", value)
+    assert_same_as_spark(spark, tmp_path, "n", by="v", direct=followed)
+    if followed and not ON_CONNECT:
+        assert_direct(spark.read.parquet(str(tmp_path)), "n", by="v")
+    else:
+        assert_detour(spark.read.parquet(str(tmp_path)), "n", by="v", reason="")
+
+
+@pytest.mark.portable
+def test_field_ids(spark, tmp_path, session_settings):
+    for part, name in enumerate(["uid", "user"]):
+        column = F.col("id").alias(name, metadata={"parquet.field.id": 1})
+        spark.range(10 * part, 10 * part + 10).select(column).write.parquet(f"{tmp_path}/p={part}")
+    assert assert_same_as_spark(spark, tmp_path, "uid") == [(stored(range(10)),)]
+    session_settings("spark.sql.parquet.fieldId.read.enabled", "true")
+    assert assert_same_as_spark(spark, tmp_path, "uid") == [(stored(range(20)),)]
+    write(tmp_path / "p=2/a.parquet", uid=[99])
+    with pytest.raises(Exception, match=r"field Ids|FAILED_READ_FILE"):
+        rows(hll.sketch_parquet(spark, tmp_path, "uid"))
+    session_settings("spark.sql.parquet.fieldId.read.ignoreMissing", "true")
+    assert assert_same_as_spark(spark, tmp_path, "uid") == [(stored(range(20)),)]
+
+
+def test_case_sensitive_names(spark, tmp_path, session_settings):
+    write(tmp_path / "a.parquet", user=[1])
+    write(tmp_path / "b.parquet", USER=[2])
+    assert assert_same_as_spark(spark, tmp_path, "user") == [(stored([1, 2]),)]
+    session_settings("spark.sql.caseSensitive", "true")
+    assert assert_same_as_spark(spark, tmp_path, "user") == [(stored([1]),)]
+
+
+def test_early_dates_are_refused_where_spark_refuses_them(spark, tmp_path, session_settings):
+    write(tmp_path / "a.parquet", day=[EARLY.date()])
+    session_settings("spark.sql.parquet.datetimeRebaseModeInRead", "EXCEPTION")
+    with pytest.raises(Exception, match="very early dates"):
+        rows(hll.sketch_parquet(spark, tmp_path, "day"))
+
+
+@pytest.mark.portable
+@pytest.mark.parametrize(
+    ("where", "condition"),
+    [
+        ([("day", "=", 1), ("at", ">", dt.date(1970, 1, 2))], "day = 1 AND at > '1970-01-02'"),
+        (
+            (pc.field("n") * 2 > 190) | pc.field("s", "x").isin([0.5, float("nan")]),
+            "n * 2 > 190 OR s.x IN (0.5)",
+        ),
+    ],
+)
+def test_where_holds_when_spark_reads(spark, tmp_path, session_settings, where, condition):
+    session_settings("spark.sql.session.timeZone", "Asia/Kolkata")
+    columns = ["id n", "id % 2 day", "timestamp_seconds(id * 3600) at", "struct(id / 4 AS x) s"]
+    spark.range(100).selectExpr(*columns).write.partitionBy("day").parquet(str(tmp_path / "t"))
+    (tmp_path / "t/day=1/zz.parquet").write_text("not Parquet")
+    session_settings("spark.sql.files.ignoreCorruptFiles", "true")
+    assert_same_as_spark(spark, tmp_path / "t", "n", "at", where, condition, direct=False)
+
+
+@needs_classic
+@pytest.mark.parametrize(
+    ("option", "value", "reason"),
+    [
+        ("datetimeRebaseMode", "LEGACY", "legacy calendar"),
+        ("ignoreCorruptFiles", "true", "ignoreCorruptFiles"),
+        ("fs.s3a.assumed.role.arn", "other", "the option fs.s3a"),
+    ],
+)
+def test_options_of_the_reader(spark, tmp_path, option, value, reason):
+    write(tmp_path / "a.parquet", day=[EARLY.date()])
+    df = spark.read.option(option, value)
+    if option != "datetimeRebaseMode":
+        df = df.option("datetimeRebaseMode", "CORRECTED")
+    assert_detour(df.parquet(str(tmp_path)), "day", reason=reason)
