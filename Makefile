@@ -8,11 +8,13 @@ ARGS ?=
 NEWEST := .venv/bin
 OLDEST := .venv-oldest/bin
 DEMO := .venv-demo/bin
+LAKE := .venv-lake/bin
+JARS := .venv-lake/jars
 PIP := -m pip install --quiet --disable-pip-version-check --no-compile
 # Modules are compiled on first use. Unless that is kept, each Spark worker compiles pandas anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: environments demo test test-connect test-oldest test-matrix lint format paper bench
+.PHONY: environments demo test test-connect test-oldest test-lake test-matrix lint format paper bench
 
 demo: $(DEMO)/.ready
 	@$(DEMO)/spark-hll demo $(ARGS)
@@ -26,7 +28,10 @@ test-connect: $(NEWEST)/.ready
 test-oldest: $(OLDEST)/.ready
 	$(OLDEST)/pytest $(ARGS)
 
-test-matrix: test test-connect test-oldest
+test-lake: $(LAKE)/.ready $(JARS)/.ready
+	SPARK_HLL_JARS=$(abspath $(JARS)) $(LAKE)/pytest tests/lake $(ARGS)
+
+test-matrix: test test-connect test-oldest test-lake
 
 lint: $(NEWEST)/.ready
 	$(NEWEST)/ruff check .
@@ -41,10 +46,12 @@ format: $(NEWEST)/.ready
 paper: $(NEWEST)/.ready
 	$(NEWEST)/python -m experiments $(ARGS)
 
-bench: $(NEWEST)/.ready
+# Delta and Iceberg need an older Spark, so their cases run in a process of their own.
+bench: $(NEWEST)/.ready $(LAKE)/.ready $(JARS)/.ready
+	SPARK_HLL_JARS=$(abspath $(JARS)) $(LAKE)/python -m benchmarks $(ARGS)
 	$(NEWEST)/python -m benchmarks $(ARGS)
 
-environments: $(NEWEST)/.ready $(OLDEST)/.ready $(DEMO)/.ready
+environments: $(NEWEST)/.ready $(OLDEST)/.ready $(DEMO)/.ready $(LAKE)/.ready $(JARS)/.ready
 
 $(DEMO)/.ready: pyproject.toml
 	@echo "Installing spark-hll and Spark into $(dir $(DEMO)), which takes a few minutes once."
@@ -60,4 +67,16 @@ $(NEWEST)/.ready: pyproject.toml requirements/newest.txt requirements/tests.txt
 $(OLDEST)/.ready: pyproject.toml requirements/oldest.txt requirements/tests.txt
 	$(OLDEST_PYTHON) -m venv $(dir $(OLDEST))
 	$(OLDEST)/python $(PIP) --requirement requirements/oldest.txt --editable .
+	@touch $@
+
+$(LAKE)/.ready: pyproject.toml requirements/lake.txt requirements/tests.txt
+	$(PYTHON) -m venv $(dir $(LAKE))
+	$(LAKE)/python $(PIP) --requirement requirements/lake.txt --editable .
+	@touch $@
+
+# Spark's own spark.jars.packages would take minutes to resolve what these few do not need.
+$(JARS)/.ready: requirements/lake-jars.txt
+	@command -v mvn >/dev/null || { echo "Delta's and Iceberg's jars come by Maven: install mvn."; exit 1; }
+	rm -rf $(JARS)
+	grep -v '^#' $< | xargs -I % mvn --quiet --batch-mode dependency:copy -Dartifact=% -DoutputDirectory=$(abspath $(JARS))
 	@touch $@
