@@ -14,6 +14,7 @@ from spark_hll.spark.arguments import is_collated, schema_by_position
 from spark_hll.spark.runs import map_runs
 from spark_hll.workers import parcels, tasks
 from spark_hll.workers.batches import Batches, column_names
+from spark_hll.workers.imports import forget_spark_archives
 from spark_hll.workers.parquet.reader import read_shares
 from spark_hll.workers.parquet.scan import Scan
 
@@ -78,10 +79,12 @@ def _aggregate(
     names = column_names(len(types))
 
     def send(batches: Batches) -> Iterator[pa.RecordBatch]:
-        return parcels.pack(fold(batches), labels)
+        yield from parcels.pack(fold(batches), labels)
+        forget_spark_archives()
 
     def receive(batches: Batches) -> Iterator[pa.RecordBatch]:
-        return tasks.reduce_buckets(parcels.unpack(batches), labels)
+        yield from tasks.reduce_buckets(parcels.unpack(batches), labels)
+        forget_spark_archives()
 
     sent = df.mapInArrow(send, _parcel_schema(label_types, sketches))
     sent = sent.repartition("_0").sortWithinPartitions("_0") if labels else sent.repartition(1)

@@ -15,6 +15,7 @@ from pyspark.sql import types as T
 from spark_hll.core.buffers import whole
 from spark_hll.estimators import JOINT_FIELDS
 from spark_hll.workers import kernels, series
+from spark_hll.workers.imports import forget_spark_archives
 
 Kernel = Callable[..., Any]
 
@@ -79,6 +80,8 @@ def _udf(kernel: Kernel, function: Kernel) -> Any:
 
     def udf(*columns: Any, **named: Any) -> Any:
         result = function(*map(to_arrow, columns), **{k: to_arrow(v) for k, v in named.items()})
+        if not aggregate:  # That is called for each group.
+            forget_spark_archives()
         return series.from_arrow(result) if to_pandas else result
 
     udf.__name__ = sql_name(kernel)

@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
-import numpy as np
 import pyarrow as pa
 
 from spark_hll.workers import operators
@@ -107,7 +106,7 @@ def evaluate(expression: Expression, columns: Mapping[Column, pa.Array]) -> pa.A
 def holds(condition: Expression, columns: Mapping[Column, pa.Array], rows: int) -> pa.Array:
     """Which rows a WHERE keeps."""
     kept = evaluate(condition, columns).fill_null(False)
-    return kept if len(kept) == rows else pa.array(np.full(rows, kept[0].as_py()))
+    return kept if len(kept) == rows else pa.repeat(kept[0], rows)
 
 
 def _apply(call: Call, arguments: list[pa.Array]) -> pa.Array:

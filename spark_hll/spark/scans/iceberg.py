@@ -105,8 +105,8 @@ def _check_table(java: Java, source: Any) -> None:
 
 def _stores(java: Java, io: Any) -> Stores:
     """The catalog's own settings for S3 come before Hadoop's."""
-    properties, settings = dict(io.properties()), Settings(java.spark)
-    return Stores(lambda name: properties.get(_S3_PROPERTIES.get(name)) or settings.get(name))
+    properties, settings = io.properties(), Settings(java.spark)
+    return Stores(lambda name: properties.get(_S3_PROPERTIES.get(name, name)) or settings.get(name))
 
 
 def _task_lists(partitions: Many) -> Many:

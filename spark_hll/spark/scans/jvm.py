@@ -8,8 +8,9 @@ from __future__ import annotations
 
 import json
 from base64 import b64decode
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import pyarrow as pa
 from pyarrow import types
@@ -22,34 +23,40 @@ from spark_hll.workers.parquet.scan import NeedsSpark
 OBJECT = "java.lang.Object"
 CONVERTERS = "scala.collection.JavaConverters"
 UTF8_STRING = "org.apache.spark.unsafe.types.UTF8String"
+_HANDLES = "java.lang.invoke.MethodHandles"
 _PUBLIC = 1
+# Classes and methods that have been looked up, for as long as their SparkContext lives.
+_KNOWN: WeakKeyDictionary[Any, dict[object, Any]] = WeakKeyDictionary()
 
 
 class Java:
     """The JVM of a classic session."""
 
     def __init__(self, spark: SparkSession) -> None:
-        self.session: Any = spark._jsparkSession
         self.spark = spark
+        self.session: Any = spark._jsparkSession
         self._gateway: Any = spark.sparkContext._gateway
-        self._classes: dict[str, Any] = {}
-        self._handles = self["java.lang.invoke.MethodHandles"]
-        self._loader = self["java.lang.Thread"].currentThread().getContextClassLoader()
-        self._is_null = self.method("java.util.Objects", "isNull", OBJECT)
-        self._unchanged = self._handles.identity(self.class_of(OBJECT))
-        self.mapper = self["com.fasterxml.jackson.databind.ObjectMapper"]()
+        self._known: dict[object, Any] = _KNOWN.setdefault(spark.sparkContext, {})
 
     def __getitem__(self, name: str) -> Any:
         """A class, for its constructors and static methods."""
-        if name not in self._classes:
-            self._classes[name] = getattr(self._gateway.jvm, name)
-        return self._classes[name]
+        return self._once(name, lambda: getattr(self._gateway.jvm, name))
+
+    @property
+    def mapper(self) -> Any:
+        """Jackson's, which Spark brings."""
+        return self._once("mapper", self["com.fasterxml.jackson.databind.ObjectMapper"])
 
     def class_of(self, name: str) -> Any:
         """The `java.lang.Class` of a name, be it of a primitive or of a jar in `spark.jars`."""
-        if name == "int":
-            return self["java.lang.Integer"].TYPE
-        return self["java.lang.Class"].forName(name, False, self._loader)
+
+        def load() -> Any:
+            loader = self["java.lang.Thread"].currentThread().getContextClassLoader()
+            return self["java.lang.Class"].forName(name, False, loader)
+
+        return (
+            self["java.lang.Integer"].TYPE if name == "int" else self._once(("class", name), load)
+        )
 
     def array(self, kind: str, items: Sequence[Any]) -> Any:
         """A Java array."""
@@ -60,17 +67,20 @@ class Java:
 
     def method(self, owner: str, name: str, *parameters: str) -> Any:
         """A handle on a public method. Its first argument is the object, unless it is static."""
-        classes = self.array("java.lang.Class", list(map(self.class_of, parameters)))
-        declaring = self.class_of(owner)
-        found = declaring.getMethod(name, classes)
-        if not declaring.getModifiers() & _PUBLIC:
-            found.setAccessible(True)  # py4j does so too, for each call that it makes.
-        return self._handles.publicLookup().unreflect(found).asFixedArity()
+
+        def find() -> Any:
+            classes = self.array("java.lang.Class", list(map(self.class_of, parameters)))
+            found = self.class_of(owner).getMethod(name, classes)
+            if not self.class_of(owner).getModifiers() & _PUBLIC:
+                found.setAccessible(True)  # py4j does so too, for each call that it makes.
+            return self[_HANDLES].publicLookup().unreflect(found).asFixedArity()
+
+        return self._once((owner, name, *parameters), find)
 
     def bound(self, method: Any, position: int, *arguments: Any) -> Any:
         """A handle with some of its arguments filled in."""
         filled = self.array(OBJECT, arguments)
-        return self._handles.insertArguments(method, position, filled)
+        return self[_HANDLES].insertArguments(method, position, filled)
 
     def many(self, items: Any) -> Many:
         """The elements of a Scala collection, or of a Java or Python list."""
@@ -85,12 +95,22 @@ class Java:
 
     def operator(self, method: Any) -> Any:
         """A handle of one argument as a `UnaryOperator` that leaves null as it is."""
-        generic = method.asType(self._unchanged.type())
-        guarded = self._handles.guardWithTest(self._is_null, self._unchanged, generic)
+        is_null = self.method("java.util.Objects", "isNull", OBJECT)
+        same = self._once("identity", lambda: self[_HANDLES].identity(self.class_of(OBJECT)))
+        guarded = self[_HANDLES].guardWithTest(is_null, same, method.asType(same.type()))
         proxies = self["java.lang.invoke.MethodHandleProxies"]
         return proxies.asInterfaceInstance(
             self.class_of("java.util.function.UnaryOperator"), guarded
         )
+
+    def getter(self, owner: str, name: str) -> Any:
+        """`operator`, for a method without arguments."""
+        return self._once(("getter", owner, name), lambda: self.operator(self.method(owner, name)))
+
+    def _once(self, key: object, make: Callable[[], Any]) -> Any:
+        if key not in self._known:
+            self._known[key] = make()
+        return self._known[key]
 
 
 class Many:
@@ -104,12 +124,15 @@ class Many:
 
     def get(self, owner: str, getter: str) -> Many:
         """What a method without arguments gives for each element."""
-        return self.map(self._java.method(owner, getter))
+        return self._replaced(self._java.getter(owner, getter))
 
     def map(self, method: Any) -> Many:
         """What a handle gives for each element. Null stays null."""
+        return self._replaced(self._java.operator(method))
+
+    def _replaced(self, operator: Any) -> Many:
         results = self.items.clone()
-        results.replaceAll(self._java.operator(method))
+        results.replaceAll(operator)
         return Many(self._java, results)
 
     def take(self, numbers: Sequence[int | None]) -> Many:
