@@ -13,7 +13,7 @@ import spark_hll as hll
 from benchmarks import data
 from benchmarks.timing import Timing, race
 from spark_hll import functions as H
-from spark_hll.spark.reduction import sketch_rows
+from spark_hll.spark.reduction import Recipe, sketch_rows
 from spark_hll.workers.batches import Batches, record_batch
 
 Route = Callable[[], pa.Table | None]
@@ -49,6 +49,10 @@ def _routes(
     def estimates(sketches: DataFrame) -> pa.Table:
         return sketches.select(*by, H.estimate("sketch").alias("n")).toArrow()
 
+    def by_arrow(rows: DataFrame) -> DataFrame:
+        recipe = Recipe(rows.schema.fields[:-1], [1], precision)
+        return sketch_rows(rows, recipe).toDF(*by, "sketch")
+
     def aggregated(column: Column) -> pa.Table:
         return spark.read.parquet(path).groupBy(*by).agg(column.alias("n")).toArrow()
 
@@ -59,11 +63,7 @@ def _routes(
         "sketch": lambda: estimates(
             hll.sketch(spark.read.parquet(path), key, by=by, precision=precision)
         ),
-        "arrow": lambda: estimates(
-            sketch_rows(spark.read.parquet(path).select(*by, key), len(by), [1], precision).toDF(
-                *by, "sketch"
-            )
-        ),
+        "arrow": lambda: estimates(by_arrow(spark.read.parquet(path).select(*by, key))),
         "hll_sketch_agg": lambda: aggregated(
             F.hll_sketch_estimate(F.hll_sketch_agg(key, precision))
         ),

@@ -125,8 +125,12 @@ class Accumulator:
         if len(new):
             count, width = self._registers.shape
             self._register_rows[new] = count + np.arange(len(new))
-            # In place, so that memory never holds two copies. No view of it outlives a call.
-            self._registers.resize((count + len(new), width), refcheck=False)
+            if count:
+                # In place, so that memory never holds two copies. No view of it outlives a call.
+                self._registers.resize((count + len(new), width), refcheck=False)
+            else:
+                # Only for a new array does numpy ask for huge pages, which speed up random updates.
+                self._registers = np.empty((len(new), width), np.uint8)
             self._edges = None
         rows = self._register_rows[groups]
         if len(new) < len(groups):

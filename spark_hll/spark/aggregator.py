@@ -137,17 +137,18 @@ def count_distinct(
         raise TypeError("count_distinct takes one key; for several, use hll.sketch and H.estimate")
     groups = resolve_groups(df, by)
     keys, on_detour = list(named_keys(key).values()), _warning(depth=1) if direct else None
-    # Sketches that are only estimated need no canonical form.
-    sketches = _sketch(df, keys, groups, precision, on_detour, F.hll_sketch_agg)
+    sketches = _sketch(df, keys, groups, precision, on_detour, confidence)
     return with_counts(sketches, [group.name for group in groups], confidence)
 
 
 def with_counts(sketches: DataFrame, group_names: Sequence[str], confidence: float) -> DataFrame:
-    """From groups and then a sketch column, to the columns of `count_distinct`."""
+    """From groups and then sketches, or their counts, to the columns of `count_distinct`."""
     names = [*group_names, *kernels.COUNT_FIELDS]
     check_result_names(names)
     *labels, column = positions = column_names(len(group_names) + 1)
-    counts = udfs.apply(kernels.estimate_with_bounds, F.col(column), confidence=confidence)
+    counts = F.col(column)
+    if not isinstance(sketches.schema.fields[-1].dataType, T.StructType):
+        counts = udfs.apply(kernels.estimate_with_bounds, counts, confidence=confidence)
     figures = [*map(F.col, labels), *(counts[name] for name in kernels.COUNT_FIELDS)]
     return sketches.toDF(*positions).select(aliased(figures, names))
 
@@ -168,15 +169,15 @@ def _sketch(
     groups: list[Resolved],
     precision: int,
     on_detour: _OnDetour,
-    jvm_agg: Callable[[Column, int], Column] = builtins.sketch_agg,
+    confidence: float | None = None,
 ) -> DataFrame:
-    """The groups and a sketch for each key, named by position."""
+    """The groups and a sketch for each key, named by position. See `Recipe` for `confidence`."""
     precision = check_precision(precision)
     parts = [resolve(df, part) for key in keys for part in key]
     for part in parts:
         check_type(part.name, part.type, as_key=True)
     check_not_streaming(df)
-    rows, widths = _by_position(df, groups + parts), [len(key) for key in keys]
+    rows = _by_position(df, groups + parts)
 
     labels, names = rows.columns[: len(groups)], rows.columns[len(groups) :]
     found = (builtins.native_key(F.col(name), rows.schema[name].dataType) for name in names)
@@ -184,22 +185,28 @@ def _sketch(
     # Short of very many groups, Spark's aggregate is done before it could hand the rows to Python.
     in_jvm = len(native) == len(parts) == len(keys) and (not groups or precision <= _JVM_PRECISION)
 
-    def by_spark(rows: DataFrame) -> DataFrame:
+    # Spark's aggregate knows which labels cannot be NULL, and a direct read must give its schema.
+    fields = [
+        T.StructField(field.name, field.dataType, field.nullable or not in_jvm)
+        for field in rows.schema.fields[: len(groups)]
+    ]
+    recipe = reduction.Recipe(fields, [len(key) for key in keys], precision, confidence)
+
+    def by_spark(rows: DataFrame, recipe: reduction.Recipe) -> DataFrame:
         if not in_jvm:
-            return reduction.sketch_rows(rows, len(groups), widths, precision)
-        sketches = aliased([jvm_agg(key, precision) for key in native], names)
+            return reduction.sketch_rows(rows, recipe)
+        # Sketches that are only estimated need no canonical form.
+        agg = F.hll_sketch_agg if recipe.confidence else builtins.sketch_agg
+        sketches = aliased([agg(key, precision) for key in native], names)
         # As an expression, a label sheds its column's metadata, as it does on the other routes.
         return rows.groupBy(aliased(list(map(F.coalesce, labels)), labels)).agg(*sketches)
 
     if on_detour:
-        fields = rows.schema.fields[: len(groups)]
         try:
-            # The schema is that of the other route, down to which labels can be NULL.
-            fields = fields if in_jvm else reduction.nullable(fields)
-            return sketch_directly(rows, fields, widths, precision, by_spark)
+            return sketch_directly(rows, recipe, by_spark)
         except NeedsSpark as reason:
             on_detour(str(reason))
-    return by_spark(rows)
+    return by_spark(rows, recipe)
 
 
 def _warning(depth: int) -> _OnDetour:

@@ -16,7 +16,7 @@ from spark_hll.spark.arguments import (
     check_type,
     named_keys,
 )
-from spark_hll.spark.scans import filters, shares, sql
+from spark_hll.spark.scans import filters, sql
 from spark_hll.spark.scans.catalog import Catalog
 from spark_hll.spark.scans.paths import Location, Paths
 from spark_hll.spark.scans.syntax import Syntax
@@ -102,8 +102,8 @@ def _sketch(
     scan, files = paths.scan(found, where)
     if checked:
         paths.check(scan)
-    dealt = shares.dealt(spark, files, paths.read_share(scan))
-    sketches = reduction.sketch_files(dealt, scan, labels, list(key_widths.values()), precision)
+    recipe = reduction.Recipe(labels, list(key_widths.values()), precision)
+    sketches = reduction.sketch_files(spark, scan, files, paths.read_share(scan), recipe)
     return sketches.toDF(*result_names)
 
 

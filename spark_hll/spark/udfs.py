@@ -25,7 +25,7 @@ def _struct_of(fields: Sequence[str]) -> T.StructType:
     return T.StructType(list(map(T.StructField, fields, kinds)))
 
 
-JOINT_TYPE = _struct_of(JOINT_FIELDS)
+JOINT_TYPE, COUNTS_TYPE = _struct_of(JOINT_FIELDS), _struct_of(kernels.COUNT_FIELDS)
 # Each is named hll_<kernel> in SQL.
 _SCALARS: dict[Kernel, T.DataType] = {
     kernels.merge: T.BinaryType(),
@@ -44,7 +44,7 @@ _RESULT_TYPES: dict[Kernel, T.DataType] = {
     **_SCALARS,
     **dict.fromkeys(_AGGREGATES, T.BinaryType()),
     kernels.fold_to_rank: T.BinaryType(),
-    kernels.estimate_with_bounds: _struct_of(kernels.COUNT_FIELDS),
+    kernels.estimate_with_bounds: COUNTS_TYPE,
 }
 
 # From Spark 4.1. Before it, a UDF gets pandas Series.

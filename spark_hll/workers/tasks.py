@@ -11,6 +11,7 @@ from spark_hll.core.codec import encode
 from spark_hll.core.columns import merge_groups
 from spark_hll.core.groups import Groups
 from spark_hll.workers.batches import Batches, concat, gathered, record_batch
+from spark_hll.workers.kernels import estimate_with_bounds
 
 # A task hands on its partial sketches, and starts afresh, when they take this much.
 MEMORY_BUDGET = 192 << 20
@@ -70,6 +71,12 @@ def reduce_buckets(batches: Batches, labels: int) -> Iterator[pa.RecordBatch]:
         merger.add([column[last:] for column in columns])
         open_bucket = numbers[-1]
     yield from merger.flush()
+
+
+def count_sketches(batches: Batches, confidence: float) -> Iterator[pa.RecordBatch]:
+    """From rows (labels, sketch) to rows (labels, its estimate and bounds)."""
+    for *labels, sketches in (batch.columns for batch in batches):
+        yield record_batch([*labels, estimate_with_bounds(sketches, confidence)])
 
 
 def merge_runs(columns: list[pa.Array], starts: Bools, labels: int) -> Iterator[list[pa.Array]]:

@@ -90,6 +90,8 @@ def test_spark_reads_only_the_files_that_equality_deletes_touch(spark, create, t
     found = assert_direct(table.df.where("id < 3600"), "id", spark_reads_some=True)
     assert found == [(stored([0, 1, 2, *range(3000, 3600)]),)]
     assert_direct(table.df, ["id", "user"], [F.to_date("at"), "country"], spark_reads_some=True)
+    counts = hll.count_distinct(table.df.where("id < 3009"), ["id", "user"], by="day", direct=True)
+    assert sorted(row.estimate for row in counts.collect()) == [5, 7]
     plan = hll.sketch(table.df, "id", direct=True)._jdf.queryExecution().sparkPlan()
     assert plan.collectLeaves().apply(1).rdd().count() == 3
 

@@ -2,6 +2,7 @@
 
 import pytest
 from pyspark.sql import functions as F
+from pyspark.sql import types as T
 
 import spark_hll as hll
 from tests.support import (
@@ -112,6 +113,16 @@ def test_a_table_through_a_view_with_columns_added_later(spark, events, request)
     spark.sql("CREATE OR REPLACE TEMP VIEW v AS SELECT user AS who, * FROM visits WHERE id < 90")
     found = assert_direct(spark.table("v").where("land != 'FR'"), "who", ["plan", "seats"])
     assert [row[:2] for row in found] == [("free", None), (None, 2)]
+
+
+@needs_classic
+def test_a_default_is_for_files_that_lack_the_column_and_not_for_nulls(spark, tmp_path):
+    write(tmp_path / "a.parquet", n=[1])
+    write(tmp_path / "b.parquet", n=[2], seats=[None])
+    schema = T.StructType().add("n", "long").add("seats", "integer", True, {"EXISTS_DEFAULT": "5"})
+    df = spark.read.schema(schema).parquet(str(tmp_path))
+    assert assert_direct(df, "n", "seats") == [(5, stored([1])), (None, stored([2]))]
+    assert_direct(df.where("seats > 1 OR seats IS NULL"), "n")
 
 
 @needs_classic

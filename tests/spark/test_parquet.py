@@ -197,7 +197,7 @@ def test_tasks_are_sized_by_the_columns_that_they_read(spark, tmp_path):
 def test_a_task_gets_only_its_own_files(spark, tasks):
     size = tasks * (256 << 20) // 600 - (64 << 10)
     files = Files([File(None, f"{number}.parquet", size) for number in range(600)], {})
-    dealt = shares.dealt(spark, files, read_share=1)
+    dealt, _ = shares.dealt(spark, files, read_share=1)
 
     def names(batches):
         mine = [Share.unpack(one) for batch in batches for one in batch[0].to_pylist()]

@@ -109,7 +109,8 @@ class Paths:
             raise NeedsSpark("only Spark can tell the types of its partition columns")
         if any(has_default(field) for field in self.catalog.fields if field.name in scan.fields):
             raise NeedsSpark("a column has a default")
-        self._sample.check(scan)
+        # Types that clash do so for Spark too, and a task says it better, if it needs the file.
+        self._sample.check(scan, tolerated=(TypeError,))
 
     def read_share(self, scan: Scan) -> float:
         """How much of the files a scan reads."""

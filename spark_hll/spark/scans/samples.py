@@ -38,14 +38,13 @@ class Sample(NamedTuple):
         except OSError as error:
             raise NeedsSpark(f"pyarrow {error}") from error
 
-    def check(self, scan: Scan) -> None:
-        """Raise `NeedsSpark` if Spark can read one of the files, and tasks could not."""
+    def check(self, scan: Scan, tolerated: tuple[type[Exception], ...] = ()) -> None:
+        """Raise `NeedsSpark` if tasks could not read one of the files."""
         for number, file in enumerate(self.files.files):
-            # A TypeError is one for Spark too. A task will raise it, if it needs the file.
             try:
-                with suppress(TypeError):
+                with suppress(*tolerated):
                     _check(self._layout(scan, number), self.footers[number].row_groups)
-            except NeedsSpark as reason:
+            except (NeedsSpark, TypeError) as reason:
                 raise NeedsSpark(f"in {file.path}, {reason}") from None
 
     def read_share(self, scan: Scan) -> float:

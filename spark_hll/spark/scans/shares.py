@@ -17,15 +17,15 @@ _LEAST_READ_SHARE = 1 / 16
 _SCHEMA = "number int, share binary"
 
 
-def dealt(spark: SparkSession, files: Files, read_share: float) -> DataFrame:
-    """A partition for each share, which holds it as bytes. `read_share` of the files is read."""
+def dealt(spark: SparkSession, files: Files, read_share: float) -> tuple[DataFrame, int]:
+    """A partition for each share, which holds it as bytes, and how many there are."""
     cores = parallelism(spark)
     size = sum(file.size + _OPEN_COST for file in files.files)
     packed = [share.pack() for share in cut(files, task_count(size, read_share, cores))]
     rows = _local_table(spark, list(enumerate(packed)))
     if len(packed) > cores:
         rows = rows.repartitionByRange(len(packed), "number")
-    return rows.select("share")
+    return rows.select("share"), len(packed)
 
 
 def cut(files: Files, count: int) -> list[Share]:

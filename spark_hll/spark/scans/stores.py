@@ -29,6 +29,7 @@ _S3A_SETTINGS = {
     "secret.key": "secret_key",
     "session.token": "session_token",
 }
+_S3_KEYS = {"access_key", "secret_key", "session_token"}
 # The stores whose names mean the same to Hadoop and to pyarrow.
 _SHARED_SCHEMES = ("file", "s3", "s3a", "s3n", "gs", "hdfs", "abfs", "abfss")
 
@@ -45,6 +46,8 @@ def locate(location: str | os.PathLike[str], settings: Lookup) -> tuple[Any, str
     query = found[0] if (found := _OPTIONS.search(path)) else ""
     path = path.removesuffix(query).rstrip("/")
     if scheme == "s3" and not query and (options := _s3_options(host, settings)):
+        if options.keys() <= _S3_KEYS:
+            options["region"] = fs.resolve_s3_region(host)
         return fs.S3FileSystem(**options), host + path
     try:
         store, root = fs.FileSystem.from_uri(f"{scheme}://{host}/{query}")
@@ -104,6 +107,11 @@ def _s3_options(bucket: str, settings: Lookup) -> dict[str, str]:
         return settings(f"fs.s3a.bucket.{bucket}.{name}") or settings(f"fs.s3a.{name}")
 
     options = {option: value for name, option in _S3A_SETTINGS.items() if (value := get(name))}
+    # Spark fills these in by itself. pyarrow does better, for it then finds the bucket's region.
+    if options.get("endpoint_override") == "s3.amazonaws.com":
+        del options["endpoint_override"]
+    if options.keys() <= _S3_KEYS and options.get("access_key") == os.getenv("AWS_ACCESS_KEY_ID"):
+        return {}
     if "endpoint_override" in options and (get("connection.ssl.enabled") or "").lower() == "false":
         options["scheme"] = "http"
     return options

@@ -133,7 +133,8 @@ class _Matcher:
 
     def _match(self, field: Field, stored: pa.Field, leaf: int) -> Match | None:
         if types.is_null(stored.type):
-            return None
+            # It is there, so a default does not apply.
+            return None if field.children else Match(field, stored, leaf, ())
         _check_type(stored, field.type)
         inner = _children(stored)
         if types.is_list(field.type):
@@ -158,9 +159,9 @@ class _Matcher:
 
 def conformed(values: pa.Array, match: Match | None, kind: pa.DataType = None) -> pa.Array:
     """A file's values in the table's type; NULLs of that `kind` where nothing matched."""
-    if match is None:
+    kind = match.field.type if match else kind
+    if match is None or types.is_null(values.type):
         return pa.nulls(len(values), kind)
-    kind = match.field.type
     if isinstance(values.type, pa.BaseExtensionType):
         values = values.storage
     if types.is_dictionary(values.type):

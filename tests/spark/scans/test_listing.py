@@ -47,6 +47,14 @@ def test_a_question_mark_starts_options_only_before_their_names():
     assert (type(store), path) == (fs.S3FileSystem, "lake/export?v=2")
 
 
+def test_what_spark_fills_in_for_s3_is_left_to_pyarrow(monkeypatch):
+    monkeypatch.setenv("AWS_ACCESS_KEY_ID", "key")
+    filled_in = {"fs.s3a.endpoint": "s3.amazonaws.com", "fs.s3a.access.key": "key"}
+    assert stores._s3_options("lake", filled_in.get) == {}
+    own = filled_in | {"fs.s3a.bucket.lake.access.key": "other"}
+    assert stores._s3_options("lake", own.get) == {"access_key": "other"}
+
+
 @pytest.mark.parametrize(
     ("names", "by", "numbers"),
     [
