@@ -4,15 +4,16 @@ import argparse
 import json
 import os
 import sys
+import warnings
 from collections.abc import Callable
 from fnmatch import fnmatch
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 from pyspark.sql import SparkSession
 from tqdm import tqdm
 
-from benchmarks import data, kernels, page, routes, stored
+from benchmarks import data, kernels, lake, lake_session, page, routes, stored
 
 
 def cases(scale: float) -> dict[str, Callable[[], Any]]:
@@ -49,6 +50,20 @@ def cases(scale: float) -> dict[str, Callable[[], Any]]:
     }
 
 
+def lake_cases(scale: float) -> dict[str, Callable[[], Any]]:
+    """Those that need Delta's and Iceberg's jars."""
+
+    def route(kind: str, label: str) -> Any:
+        return lake.measure(session(), int(20_000_000 * scale), kind, lake.GROUPS[label])
+
+    def planning(kind: str) -> Any:
+        return lake.planning(session(), int(10_000 * scale), kind)
+
+    return {f"{kind} {label}": partial(route, kind, label) for kind, label in lake.ROWS} | {
+        f"planning {kind}": partial(planning, kind) for kind in lake.PLANNED
+    }
+
+
 @cache
 def session() -> SparkSession:
     """Spark on every core, with its default settings but for memory."""
@@ -56,7 +71,7 @@ def session() -> SparkSession:
     os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
     builder = SparkSession.builder.master("local[*]").config("spark.driver.memory", "3g")
     quiet = {"spark.ui.enabled": False, "spark.ui.showConsoleProgress": False}
-    spark = builder.config(map=dict(quiet)).getOrCreate()
+    spark = builder.config(map={**quiet, **lake_session.settings(lake.WAREHOUSE)}).getOrCreate()
     spark.sparkContext.setLogLevel("ERROR")
     return spark
 
@@ -70,7 +85,10 @@ def main() -> None:
     saved = data.FOLDER / ("quick.json" if options.quick else "results.json")
     saved.parent.mkdir(parents=True, exist_ok=True)
     results = json.loads(saved.read_text()) if saved.exists() else {}
-    every = cases(0.02 if options.quick else 1)
+    # A direct read that is left to Spark must not be timed as one.
+    warnings.filterwarnings("error", "direct=True")
+    listed, write = (lake_cases, page.write_lake) if lake_session.jars() else (cases, page.write)
+    every = listed(0.02 if options.quick else 1)
     for name in tqdm([n for n in every if any(fnmatch(n, wanted) for wanted in options.only)]):
         results[name] = json.loads(json.dumps(every[name]()))
         tqdm.write(f"{name}: {results[name]}")
@@ -78,7 +96,7 @@ def main() -> None:
     if missing := [name for name in every if name not in results]:
         print(f"The page is written once these are measured too: {', '.join(missing)}")
     else:
-        page.write(results, options.quick)
+        write(results, options.quick)
 
 
 if __name__ == "__main__":

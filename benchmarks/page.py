@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import data
+from benchmarks import data, lake
 from experiments.report import PAGE, Report, new_figure
 
 Results = dict[str, Any]
@@ -22,8 +22,8 @@ _ROUTES = {
 
 
 def write(results: Results, quick: bool) -> None:
-    """Fill the page; a quick run fills a copy under build/."""
-    report = Report(data.FOLDER if quick else PAGE.parent, page=PAGE.with_name("performance.md"))
+    """Fill the page, but for the tables of Delta and Iceberg."""
+    report = _report(quick)
     rows = []
     for key in data.KEYS:
         for label in data.GROUPS:
@@ -40,6 +40,36 @@ def write(results: Results, quick: bool) -> None:
     shares = [[f"{found['recall']:.1%}", f"{found['checked']:.4%}"]]
     report.table("similarity", ["planted pairs found", "share of all pairs checked"], shares)
     report.figure("routes", _chart(results))
+
+
+def write_lake(results: Results, quick: bool) -> None:
+    """Fill the tables of Delta and Iceberg."""
+    report, rows = _report(quick), []
+    for kind, label in lake.ROWS:
+        case = results[f"{kind} {label}"]
+        times = [f"{case[name][0]:.1f}" for name in ("direct", "usual", "hll_sketch_agg")]
+        gain = _ratio(case, "hll_sketch_agg", "direct")
+        rows.append([kind, label, *times, f"**{gain:.1f}×**", f"{case['direct'][1]:.0f}"])
+    header = [
+        "table",
+        "groups",
+        "`direct=True`",
+        "without",
+        "`hll_sketch_agg`",
+        "gain",
+        "worker MB",
+    ]
+    report.table("lake", header, rows)
+    rows = [
+        [kind, *(f"{results[f'planning {kind}'][who][0]:.2f}" for who in ("ours", "spark"))]
+        for kind in lake.PLANNED
+    ]
+    report.table("planning", ["table", "the call with `direct=True`", "Spark's own planning"], rows)
+
+
+def _report(quick: bool) -> Report:
+    """A quick run fills a copy under build/."""
+    return Report(data.FOLDER if quick else PAGE.parent, page=PAGE.with_name("performance.md"))
 
 
 def _ratio(case: Results, slower: str, faster: str) -> float:

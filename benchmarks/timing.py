@@ -10,9 +10,6 @@ from typing import Any, NamedTuple
 
 import psutil
 
-# Rivals that are slow are repeated less: no round starts once they have had this long.
-_SECONDS_EACH = 9
-
 
 class Timing(NamedTuple):
     """The median time, and the highest peak of any Python worker (0 where Linux cannot tell)."""
@@ -26,14 +23,18 @@ def race(
     check: Callable[[str, Any], None],
     warm_ups: Iterable[Callable[[], Any]] | None = None,
     rounds: int = 5,
+    seconds_each: float = 9,
 ) -> dict[str, Timing]:
-    """Warm the rivals, by default with themselves, then run them in turn. Check every result."""
+    """Warm the rivals, by default with themselves, then run them in turn. Check every result.
+
+    Slow rivals are repeated less: none starts a round once it has had `seconds_each`.
+    """
     for warm_up in rivals.values() if warm_ups is None else warm_ups:
         warm_up()
     runs: dict[str, list[Timing]] = {name: [] for name in rivals}
     for _ in range(rounds):
         for name, rival in rivals.items():
-            if sum(run.seconds for run in runs[name]) < _SECONDS_EACH:
+            if sum(run.seconds for run in runs[name]) < seconds_each:
                 _worker_peak()
                 start = time.perf_counter()
                 result = rival()
