@@ -14,6 +14,8 @@ from spark_hll.spark.arguments import quoted
 
 SPARK_VERSION = tuple(int(part) for part in pyspark.__version__.split(".")[:2])
 needs_collations = pytest.mark.skipif(SPARK_VERSION < (4, 0), reason="collations came in Spark 4")
+# Before 20, pyarrow fails on some of the pages that Spark's second writer makes.
+READS_VERSION_2 = int(pa.__version__.split(".")[0]) >= 20
 ON_CONNECT = os.environ.get("SPARK_HLL_CONNECT") == "1"
 needs_classic = pytest.mark.skipif(ON_CONNECT, reason="Connect shows neither plans nor a JVM")
 

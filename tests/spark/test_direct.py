@@ -161,7 +161,7 @@ def test_collated_labels_are_grouped_here_and_compared_by_spark(spark, tmp_path)
         (lambda df: df.union(df), "Union"),
         (lambda df: df.where("land LIKE '%E'"), "only Spark can evaluate"),
         (lambda df: df.withColumn("id", F.col("id").cast("int")), "CAST"),
-        (lambda df: df.where("s = struct(1L, struct('1'))"), "of type struct"),
+        (lambda df: df.where("s.device = named_struct('os', '1')"), "of type struct"),
         (lambda df: df.where("tags IS NULL"), "of type map"),
         (lambda df: df.where("_metadata.row_index < 5"), "metadata column|only Spark can"),
         (lambda df: df.where("day = (SELECT max(DATE'2024-03-09') FROM range(2))"), "a subquery"),

@@ -16,7 +16,13 @@ import pyarrow.parquet as pq
 import pytest
 from pyspark.sql import functions as F
 
-from tests.support import ON_CONNECT, assert_direct, assert_same_as_spark
+from tests.support import (
+    ON_CONNECT,
+    READS_VERSION_2,
+    SPARK_VERSION,
+    assert_direct,
+    assert_same_as_spark,
+)
 
 ROUNDS = int(os.environ.get("TABLE_ROUNDS", 24))
 UTC = dt.timezone.utc
@@ -33,7 +39,9 @@ class Kind(NamedTuple):
     encodings: tuple = ("PLAIN",)
 
 
-PACKED, TEXT = ("PLAIN", "DELTA_BINARY_PACKED"), ("DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY")
+PACKED = ("PLAIN", "DELTA_BINARY_PACKED")
+# Beside NULLs, Spark 3.5.0's vectorised reader misreads the second, and differs from its row reader.
+TEXT = ("DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY" if SPARK_VERSION >= (4, 0) else "PLAIN")
 KINDS = {
     "tiny": Kind(pa.int8(), [-128, 0, 1, 127], [0, 1, 1000, 0.5], PACKED),
     "big": Kind(pa.int64(), [-(2**63), 0, 7, 2**53 + 1], [7, 2.0**53, Decimal("6.5")], PACKED),
@@ -86,12 +94,11 @@ def random_rows(rng, names, first_id):
         places = rng.choices(range(4), k=count)
         values = [pool[place] for place in (sorted(places) if rng.random() < 0.6 else places)]
         columns[name] = pa.array(values, KINDS[name].type)
-    mask = pa.array([rng.random() < 0.2 for _ in range(count)])
-    nested = [
-        columns[names[0]],
-        pa.array([[n % 3] * (n % 2) for n in range(count)], pa.list_(pa.int8())),
-    ]
-    return pa.table(columns | {"s": pa.StructArray.from_arrays(nested, ["x", "tags"], mask=mask)})
+    absent = [rng.random() < 0.2 for _ in range(count)]
+    tags = [[] if absent[n] else [n % 3] * (n % 2) for n in range(count)]
+    nested = [columns[names[0]], pa.array(tags, pa.list_(pa.int8()))]
+    columns["s"] = pa.StructArray.from_arrays(nested, ["x", "tags"], mask=pa.array(absent))
+    return pa.table(columns)
 
 
 def write_with_arrow(rng, table, path):
@@ -127,7 +134,9 @@ def write_table(rng, spark, root):
         write_with_arrow(rng, table, root / "arrow" / folder / f"{number}.parquet")
     if by_spark:
         writer = spark.read.parquet(str(root / "arrow")).write.partitionBy(*levels)
-        writer = writer.option("parquet.writer.version", rng.choice(["v1", "v2"]))
+        writer = writer.option(
+            "parquet.writer.version", rng.choice(["v1", "v2" if READS_VERSION_2 else "v1"])
+        )
         writer.option("parquet.enable.dictionary", rng.random() < 0.5).parquet(str(root / "spark"))
     kinds = {name: (KINDS | PARTITIONS)[name] for name in names + levels} | {"s.x": KINDS[names[0]]}
     return root / ("spark" if by_spark else "arrow"), kinds

@@ -15,6 +15,7 @@ from spark_hll.workers.parquet.pruning import row_group_range
 from spark_hll.workers.parquet.scan import File, Files, NeedsSpark, Scan, naming_failures
 
 _SAMPLED_FILES = 16
+_READS_EMPTY_PAGES = int(pa.__version__.split(".")[0]) >= 20
 
 
 class Sample(NamedTuple):
@@ -69,13 +70,22 @@ def read_footers(files: Sequence[File]) -> list[Footer]:
 
 def _check(layout: Layout, groups: list[Any]) -> None:
     for part in (part for path in layout.paths.values() for part in path[-1].walk()):
-        if any(group.column(part.leaf).compression == "LZO" for group in groups):
-            raise NeedsSpark("pyarrow cannot read LZO")
+        for group in groups:
+            _check_pages(group.column(part.leaf))
         # Under EXCEPTION, Spark refuses early dates just as tasks do.
         if part.calendar == "LEGACY" and groups:
             known = row_group_range(groups, part)
             if not known or known.low.filter(pa.array(known.has_values)).null_count:
                 raise NeedsSpark(f"{part.stored.name!r} may hold dates of Spark's legacy calendar")
+
+
+def _check_pages(chunk: Any) -> None:
+    if chunk.compression == "LZO":
+        raise NeedsSpark("pyarrow cannot read LZO")
+    # Spark's second writer lists no encoding of levels, and stores no bytes for a page of NULLs.
+    may_be_empty = "PLAIN" in chunk.encodings and not {"RLE", "BIT_PACKED"} & {*chunk.encodings}
+    if may_be_empty and not _READS_EMPTY_PAGES and getattr(chunk.statistics, "null_count", 1):
+        raise NeedsSpark("pyarrow before 20 cannot read a version 2 page that holds only NULLs")
 
 
 def _read_footer(file: File) -> Footer:

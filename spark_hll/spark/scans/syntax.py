@@ -48,7 +48,7 @@ class Syntax:
 
     def expression(self, call: Function) -> Any:
         """A call as a pyarrow expression of its own."""
-        schema = pa.schema(self._values.schema, pa.KeyValueMetadata(self._entries[call.span]))
+        schema = pa.schema([*self._values.schema], pa.KeyValueMetadata(self._entries[call.span]))
         sink = pa.BufferOutputStream()
         with pa.ipc.new_file(sink, schema) as writer:
             writer.write_batch(self._values)

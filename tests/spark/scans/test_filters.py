@@ -76,10 +76,11 @@ def folder(tmp_path_factory):
         ([("cost", "<", Decimal("0.15"))], "cost < 0.15", [0, 1]),
         (f("S", "x") >= 4.5, "s.x >= 4.5", [5]),
         (f("s").is_null() | ~f("price").is_valid(), "s IS NULL OR price IS NULL", [0, 4]),
-        (
+        pytest.param(
             pc.starts_with(f("land"), "F") | (f("score") > 5),
             "land LIKE 'F%' OR score > 5",
             [1, 2, 4],
+            marks=portable,
         ),
         ([[("n", "=", n)] for n in range(4, 2000)], "n >= 4", [4, 5]),
     ],

@@ -9,6 +9,7 @@ import pytest
 
 import spark_hll as hll
 from tests.support import (
+    READS_VERSION_2,
     SPARK_VERSION,
     assert_direct,
     assert_same_as_spark,
@@ -38,11 +39,20 @@ def test_sparks_second_writer(spark, tmp_path):
     assert users == stored([f"user-{number:08}" for number in range(50_000)])
 
 
+@portable
+def test_a_version_2_page_of_nulls(spark, tmp_path):
+    writer = spark.range(0, 9, 1, 1).selectExpr("id", "double(NULL) AS x").write
+    writer.option("parquet.writer.version", "v2").parquet(str(tmp_path / "t"))
+    found = assert_same_as_spark(spark, tmp_path / "t", "id", "x", direct=READS_VERSION_2)
+    assert found == [(None, stored(range(9)))]
+
+
 @pytest.mark.parametrize("encoding", ["PLAIN", "DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"])
 def test_short_strings_in_every_encoding(spark, tmp_path, encoding):
     options = {"use_dictionary": False, "column_encoding": encoding}
     write(tmp_path / "a.parquet", options, s=pa.array(["a", "b", None] * 999).dictionary_encode())
-    assert len(assert_same_as_spark(spark, tmp_path, "s", by="s")) == 3
+    found = rows(hll.sketch_parquet(spark, tmp_path, "s", by="s"))
+    assert found == [("a", stored(["a"])), ("b", stored(["b"])), (None, stored([]))]
 
 
 @portable
