@@ -40,6 +40,7 @@ def empty_folder(spark, spark_folder, monkeypatch):
     for name in ("jobs", "conf"):
         (spark_folder / name).symlink_to(ROOT / name)
     yield
+    spark.sql("DROP TABLE IF EXISTS events")
     for entry in set(spark_folder.iterdir()) - before:
         shutil.rmtree(entry) if entry.is_dir() and not entry.is_symlink() else entry.unlink()
 
