@@ -40,7 +40,7 @@ class Kind(NamedTuple):
 
 
 PACKED = ("PLAIN", "DELTA_BINARY_PACKED")
-# Beside NULLs, Spark 3.5.0's vectorised reader misreads the second, and differs from its row reader.
+# Beside NULLs, Spark 3.5.0's vectorised reader misreads the second, unlike its row reader.
 TEXT = ("DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY" if SPARK_VERSION >= (4, 0) else "PLAIN")
 KINDS = {
     "tiny": Kind(pa.int8(), [-128, 0, 1, 127], [0, 1, 1000, 0.5], PACKED),
