@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
@@ -64,18 +65,19 @@ def sketch_parquet(
     columns = [*groups, *(part for parts in keys.values() for part in parts)]
     names = [column for column in columns if isinstance(column, str)]
     widths = {name: len(parts) for name, parts in keys.items()}
-    if len(names) < len(columns):
-        rows = _filtered(paths.read_with_spark(), None, syntax, paths)
+
+    def by_spark(wanted: list[str] | None) -> DataFrame:
+        rows = _filtered(paths.read_with_spark(), wanted, syntax, paths)
         return aggregator.sketch_quietly(rows, key, by, precision)
-    try:
+
+    if len(names) < len(columns):
+        return by_spark(None)
+    with suppress(NeedsSpark):
         return _sketch(spark, paths, names, widths, precision, syntax, checked=True)
-    except NeedsSpark:
-        try:
-            rows = paths.read_with_spark()
-        except Exception:
-            # Where Spark cannot read, there is no answer of its own to differ from.
-            return _sketch(spark, paths, names, widths, precision, syntax, checked=False)
-    return aggregator.sketch_quietly(_filtered(rows, names, syntax, paths), key, by, precision)
+    with suppress(Exception):
+        return by_spark(names)
+    # Spark lacks the store or a column, so there is no answer of its own to differ from.
+    return _sketch(spark, paths, names, widths, precision, syntax, checked=False)
 
 
 def _sketch(

@@ -84,8 +84,12 @@ def _check_pages(chunk: Any) -> None:
         raise NeedsSpark("pyarrow cannot read LZO")
     # Spark's second writer lists no encoding of levels, and stores no bytes for a page of NULLs.
     may_be_empty = "PLAIN" in chunk.encodings and not {"RLE", "BIT_PACKED"} & {*chunk.encodings}
-    if may_be_empty and not _READS_EMPTY_PAGES and getattr(chunk.statistics, "null_count", 1):
+    if may_be_empty and not _READS_EMPTY_PAGES and _may_have_nulls(chunk.statistics):
         raise NeedsSpark("pyarrow before 20 cannot read a version 2 page that holds only NULLs")
+
+
+def _may_have_nulls(statistics: Any) -> bool:
+    return statistics is None or statistics.null_count != 0
 
 
 def _read_footer(file: File) -> Footer:

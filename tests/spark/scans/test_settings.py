@@ -84,6 +84,15 @@ def test_field_ids(spark, tmp_path, session_settings):
     assert assert_same_as_spark(spark, tmp_path, "uid") == [(stored(range(20)),)]
 
 
+def test_a_setting_does_not_stop_a_read_that_spark_cannot_do(spark, tmp_path, session_settings):
+    session_settings("spark.sql.files.ignoreMissingFiles", "true")
+    write(tmp_path / "web/d=1/a.parquet", other=[0])
+    write(tmp_path / "web/d=1/b.parquet", n=[1])
+    write(tmp_path / "app/d=1/a.parquet", n=[2])
+    assert rows(hll.sketch_parquet(spark, tmp_path / "web", "n")) == [(stored([1]),)]
+    assert rows(hll.sketch_parquet(spark, tmp_path / "*", "n")) == [(stored([1, 2]),)]
+
+
 def test_case_sensitive_names(spark, tmp_path, session_settings):
     write(tmp_path / "a.parquet", user=[1])
     write(tmp_path / "b.parquet", USER=[2])
