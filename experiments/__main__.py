@@ -14,6 +14,7 @@ EXPERIMENTS = (
     "stalling",
     "coverage",
     "many_sets",
+    "segments",
     "equal_registers",
     "spark_peers",
 )

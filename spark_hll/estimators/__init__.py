@@ -4,7 +4,7 @@ Results are unrounded, and each depends on its own sketches alone. docs/estimato
 methods.
 """
 
-from spark_hll.estimators.many import intersection, venn
+from spark_hll.estimators.many import intersection, segment, venn
 from spark_hll.estimators.options import (
     JOINT_FIELDS,
     JOINT_METHODS,
@@ -15,6 +15,7 @@ from spark_hll.estimators.options import (
     check_set_count,
 )
 from spark_hll.estimators.pairs import joint, joint_pairs
+from spark_hll.estimators.segments import Segment
 from spark_hll.estimators.similarity import equal_register_bounds
 from spark_hll.estimators.single import bounds, estimate
 
@@ -23,6 +24,7 @@ __all__ = [
     "JOINT_METHODS",
     "MAX_SETS",
     "SINGLE_METHODS",
+    "Segment",
     "bounds",
     "check_confidence",
     "check_method",
@@ -32,5 +34,6 @@ __all__ = [
     "intersection",
     "joint",
     "joint_pairs",
+    "segment",
     "venn",
 ]

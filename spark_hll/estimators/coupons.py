@@ -9,11 +9,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spark_hll.core.arrays import Floats, Ints, run_starts
+from spark_hll.core.arrays import Bools, Floats, Ints, run_starts
 from spark_hll.core.registers import COUPON_PRECISION
 from spark_hll.core.sketches import Sketches, tag_coupons
 from spark_hll.estimators.intervals import Interval, collision_allowance, normal_quantile
-from spark_hll.estimators.subsets import region_masks, regions_of_unions, unions_of_regions
+from spark_hll.estimators.subsets import (
+    region_masks,
+    regions_of_unions,
+    sum_selected,
+    unions_of_regions,
+)
 
 # Two elements share a slot with chance 2^−26, and a value with chance Σ 4^−k = 1/3.
 COLLISION_CHANCE = 1 / (3 << COUPON_PRECISION)
@@ -55,16 +60,25 @@ def region_sizes(counts: Floats) -> Floats:
 
 def region_intervals(counts: Floats, confidence: float) -> Interval:
     """The intervals around `region_sizes`."""
-    masks = region_masks(len(counts).bit_length())
-    variances = _collisions(counts)
+    return sum_intervals(np.eye(len(counts), dtype=bool), counts, confidence)
+
+
+def sum_intervals(selection: Bools, counts: Floats, confidence: float) -> Interval:
+    """For each row of `selection`, the interval around the sum of the regions that it selects."""
+    masks, selected = region_masks(len(counts).bit_length()), selection.T.astype(int)
+    variances = sum_selected(selection, _collisions(counts))
     # A collision between regions r and s takes a coupon from each and gives one to r | s.
     for r in masks:
         for s in masks[: r - 1]:
             expected = counts[r - 1] * counts[s - 1] * COLLISION_CHANCE
-            for changed in {r, s} ^ {r | s}:
-                variances[changed - 1] += expected
-    interval = _interval(counts, _region_corrections(counts), variances, confidence)
-    return interval.within(0, np.inf).around(region_sizes(counts))
+            changes = selected[(r | s) - 1] - selected[r - 1] - selected[s - 1]
+            for changed in changes.nonzero()[0]:
+                variances[changed] += changes[changed] ** 2 * expected
+    sums, shifts, sizes = (
+        sum_selected(selection, of_regions)
+        for of_regions in (counts, _region_corrections(counts), region_sizes(counts))
+    )
+    return _interval(sums, shifts, variances, confidence).within(0, np.inf).around(sizes)
 
 
 def _collisions(counts: Floats) -> Floats:

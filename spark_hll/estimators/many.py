@@ -1,10 +1,11 @@
-"""Up to five sets: the size of every region of their Venn diagram."""
+"""Up to five sets: the size of every region of their Venn diagram, and of sums of regions."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
-from spark_hll.core.arrays import Floats, row_slices
+from spark_hll.core.arrays import Bools, Floats, row_slices
 from spark_hll.core.sketches import Sketches
 from spark_hll.estimators import batches, coupons, regions
 from spark_hll.estimators.options import (
@@ -13,9 +14,11 @@ from spark_hll.estimators.options import (
     check_confidence,
     check_set_count,
 )
+from spark_hll.estimators.pair_statistic import count_pairs
 from spark_hll.estimators.pairs import joint
 from spark_hll.estimators.single import bounds, estimate
 from spark_hll.estimators.statistic import count_patterns
+from spark_hll.estimators.subsets import sum_selected
 
 # A row's likelihood has about 3^sets · 2^sets entries for each level.
 _CHUNK_ENTRIES = 1 << 15
@@ -26,6 +29,7 @@ def venn(sets: Sequence[Sketches], confidence: float = 0.95) -> tuple[Floats, Fl
 
     Column r − 1 holds the elements that are in exactly the sets whose bits are set in r.
     """
+    check_set_count(len(sets))
     size, lower, upper = _regions(sets, check_confidence(confidence))
     return size.T, lower.T, upper.T
 
@@ -37,10 +41,28 @@ def intersection(sets: Sequence[Sketches], without: Sequence[Sketches] = ()) -> 
     return size
 
 
+def segment(sets: Sequence[Sketches], selected: Bools, confidence: float = 0.95) -> Floats:
+    """The sum of some regions, and the ends of its interval: (3, rows)."""
+    confidence = check_confidence(confidence)
+    if len(sets) == 1:
+        return np.where(selected, _regions(sets, confidence)[:, 0], 0)
+
+    def of_coupons(counts: Floats) -> list[Floats]:
+        sizes = sum_selected(selected[None], coupons.region_sizes(counts))
+        return [
+            row[0] for row in (sizes, *coupons.sum_intervals(selected[None], counts, confidence))
+        ]
+
+    def of_registers(evidence: regions.Evidence) -> list[Floats]:
+        fit = regions.maximum_likelihood(evidence, with_covariance=True)
+        interval = fit.sum_interval(selected, evidence.set_intervals(confidence), confidence)
+        return [sum_selected(selected[None], fit.sizes)[0], *interval]
+
+    return _by_form(sets, (3,), of_coupons, of_registers)
+
+
 def _regions(sets: Sequence[Sketches], confidence: float | None) -> Floats:
     """The sizes, then the lower and upper ends unless `confidence` is None: (…, regions, rows)."""
-    check_set_count(len(sets))
-    check_aligned(sets)
     if len(sets) == 1:
         ends = () if confidence is None else bounds(sets[0], confidence)
         return np.array([estimate(sets[0]), *ends])[:, None]
@@ -48,18 +70,35 @@ def _regions(sets: Sequence[Sketches], confidence: float | None) -> Floats:
     if len(sets) == 2:
         fields = joint(sets[0], sets[1], "ml", confidence)
         return np.array([[fields[name + end] for name in POINT_FIELDS[:3]] for end in suffixes])
+    return _by_form(
+        sets,
+        (len(suffixes), 2 ** len(sets) - 1),
+        partial(_coupon_regions, confidence=confidence),
+        partial(_register_regions, confidence=confidence),
+    )
 
-    result = np.empty((len(suffixes), 2 ** len(sets) - 1, len(sets[0])))
+
+def _by_form(
+    sets: Sequence[Sketches],
+    shape: tuple[int, ...],
+    from_coupons: Callable[[Floats], list[Floats]],
+    from_registers: Callable[[regions.Evidence], list[Floats]],
+) -> Floats:
+    """Figures of this shape for each row, from its regions' coupons or else from its registers."""
+    check_set_count(len(sets))
+    check_aligned(sets)
+    result = np.empty((*shape, len(sets[0])))
     rows = np.tile(np.arange(len(sets[0])), (len(sets), 1))
     of_coupons, of_registers = batches.split_by_form(sets, rows)
     for piece, counts in batches.coupon_regions(sets, rows[:, of_coupons]):
-        result[:, :, of_coupons[piece]] = _coupon_regions(counts, confidence)
+        result[..., of_coupons[piece]] = from_coupons(counts)
+    count = count_pairs if len(sets) == 2 else count_patterns
     for piece in row_slices(len(of_registers), 6 ** len(sets), _CHUNK_ENTRIES):
         chosen = rows[:, of_registers[piece]]
-        statistic = batches.register_statistic(sets, chosen, count_patterns)
+        statistic = batches.register_statistic(sets, chosen, count)
         known = batches.coupon_counts(sets, chosen)
         evidence = regions.Evidence.of(statistic, known, 1 << sets[0].precision)
-        result[:, :, of_registers[piece]] = _register_regions(evidence, confidence)
+        result[..., of_registers[piece]] = from_registers(evidence)
     return result
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spark_hll.core.arrays import Floats, Ints
+from spark_hll.core.arrays import Bools, Floats, Ints
 from spark_hll.estimators import coupons, newton
 from spark_hll.estimators.cardinality import hit_chances, improved
 from spark_hll.estimators.histograms import Summary
@@ -16,6 +16,7 @@ from spark_hll.estimators.statistic import summarize
 from spark_hll.estimators.subsets import (
     membership,
     ordered_sum,
+    region_masks,
     regions_of_unions,
     smallest_member,
     sum_selected,
@@ -119,6 +120,27 @@ class Fit:
         lowest = np.zeros_like(self.sizes)
         lowest[self.evidence.lone_regions] = np.maximum(of_sets.lower - others, 0)
         return interval.within(lowest, smallest_member(of_sets.upper)).around(self.sizes)
+
+    def sum_interval(self, selected: Bools, of_sets: Interval, confidence: float) -> Interval:
+        """The interval of the sum of some regions, kept to what the sizes of the sets allow."""
+        size = sum_selected(selected[None], self.sizes)[0]
+        variance = self.variance(selected[:, None].astype(float))
+        interval = self.interval(size, variance, np.ones(1), normal_quantile(confidence))
+        return interval.within(*_sum_limits(selected, of_sets)).around(size)
+
+
+def _sum_limits(selected: Bools, of_sets: Interval) -> Interval:
+    """A sum of regions is within any sets that cover it, and has what others leave of a set."""
+    sets = len(of_sets.upper)
+    masks, choices = region_masks(sets), np.arange(1 << sets)
+    outside = choices[:, None] & masks == 0  # (choices of sets, regions)
+    room = sum_selected(np.vstack([np.zeros(sets, bool), membership(sets)]), of_sets.upper)
+    highest = room[~(outside & selected).any(axis=1)].min(axis=0)
+    lowest = np.zeros_like(highest)
+    for inside, least in zip(membership(sets).T, of_sets.lower, strict=True):
+        removed = room[~(outside & inside & ~selected).any(axis=1)].min(axis=0)
+        lowest = np.fmax(lowest, least - removed)
+    return Interval(lowest, highest)
 
 
 def maximum_likelihood(evidence: Evidence, with_covariance: bool) -> Fit:

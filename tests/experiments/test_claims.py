@@ -5,7 +5,15 @@ import math
 import numpy as np
 import pytest
 
-from experiments import coverage, equal_registers, many_sets, published, single_error, stalling
+from experiments import (
+    coverage,
+    equal_registers,
+    many_sets,
+    published,
+    segments,
+    single_error,
+    stalling,
+)
 from experiments.trials import joint_trials
 from spark_hll.estimators import JOINT_FIELDS, equal_register_bounds
 
@@ -82,6 +90,14 @@ def test_many_set_ml_halves_the_error_of_inclusion_exclusion(sets):
     found = many_sets.score(sets, partial=50_000, trials=150)
     assert found.rmse < found.rmse_of_inclusion_exclusion / 2
     assert found.coverage > 0.95 - share_error(0.95, 150)
+
+
+@pytest.mark.parametrize("mix", segments.MIXES)
+@pytest.mark.parametrize("expression", ["a ^ b ^ c", "((a | b) & c) - d", "(a & b) - (c & d)"])
+def test_segments_beat_inclusion_exclusion_and_are_covered(expression, mix):
+    found = segments.score(expression, mix, trials=200, p=10)
+    assert found.rmse < found.rmse_of_inclusion_exclusion
+    assert found.coverage > 0.95 - share_error(0.95, 200)
 
 
 @pytest.mark.parametrize("distance", [0.1, 0.5, 0.9])
