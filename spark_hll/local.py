@@ -88,7 +88,8 @@ class Sketch:
         3
         """
         if not isinstance(data, bytes | bytearray | memoryview):
-            raise TypeError(f"expected the bytes of a sketch, not {type(data).__name__}")
+            fix = "; decode text with base64.b64decode or bytes.fromhex" * isinstance(data, str)
+            raise TypeError(f"expected the bytes of a sketch, not {type(data).__name__}{fix}")
         stored = Stored.read(pa.array([bytes(data)], pa.large_binary()))
         precision = int(stored.precision[0])
         return cls(precision)._absorb(decode(stored, precision))

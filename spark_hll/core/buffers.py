@@ -40,6 +40,16 @@ def is_bytes(kind: pa.DataType) -> bool:
     )
 
 
+def is_list(array: pa.Array) -> bool:
+    """Whether each element is a list, of any of Arrow's kinds."""
+    return hasattr(array, "value_lengths") and not pa.types.is_map(array.type)
+
+
+def list_owners(lists: pa.Array) -> Ints:
+    """The row that each element of `lists.flatten()` comes from."""
+    return np.repeat(np.arange(len(lists)), lists.value_lengths().fill_null(0).to_numpy())
+
+
 def byte_strings(array: pa.Array) -> tuple[Bytes, Ints]:
     """The bytes of a string or binary array, and the n + 1 offsets of its elements in them."""
     if not len(array):

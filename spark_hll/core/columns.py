@@ -7,6 +7,7 @@ import pyarrow as pa
 
 from spark_hll.core.accumulator import Accumulator, results
 from spark_hll.core.arrays import Bools, Ints, slices_by_weight
+from spark_hll.core.buffers import is_list, list_owners
 from spark_hll.core.codec import SketchError, Stored, check_column_type, decode, encode
 from spark_hll.core.registers import DEFAULT_PRECISION, cannot_raise_precision
 from spark_hll.core.sketches import Sketches
@@ -77,12 +78,17 @@ def merge_groups(column: pa.Array, groups: Ints, count: int) -> pa.Array:
 
 
 def merge_rows(columns: Sequence[pa.Array]) -> pa.Array:
-    """Merge the sketches of each row: NULL if it has only NULLs."""
+    """Merge the sketches, and arrays of sketches, of each row: NULL if it has only NULLs."""
     count = len(columns[0])
-    for column in columns:
-        check_column_type(column)  # The cast would hide a wrong one.
-    stacked = pa.concat_arrays([column.cast(pa.large_binary()) for column in columns])
-    return merge_groups(stacked, np.tile(np.arange(count), len(columns)), count)
+    sketches = [as_binary(one.flatten() if is_list(one) else one) for one in columns]
+    owners = [list_owners(one) if is_list(one) else np.arange(count) for one in columns]
+    return merge_groups(pa.concat_arrays(sketches), np.concatenate(owners), count)
+
+
+def as_binary(column: pa.Array) -> pa.Array:
+    """A column of sketches in the one type that all can take."""
+    check_column_type(column)  # The cast would hide a wrong one.
+    return column.cast(pa.large_binary())
 
 
 def downsize(column: pa.Array, precisions: Ints) -> pa.Array:

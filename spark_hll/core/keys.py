@@ -6,9 +6,16 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import types
 
-from spark_hll.core.arrays import Coupons, Ints, Words
-from spark_hll.core.buffers import byte_strings, fixed_values, is_bytes, nulls
-from spark_hll.core.murmur import Hashes, Seed, hash_bytes
+from spark_hll.core.arrays import Bools, Coupons, Ints, Words
+from spark_hll.core.buffers import (
+    binary_array,
+    byte_strings,
+    fixed_values,
+    is_bytes,
+    is_list,
+    nulls,
+)
+from spark_hll.core.murmur import Hashes, Seed, hash_bytes, preimages
 from spark_hll.core.numbers import hash_decimals, hash_doubles, hash_integers
 from spark_hll.core.registers import coupons_of_hashes, hashes_above
 
@@ -42,6 +49,18 @@ def coupon_blocks(
         yield _block_coupons(block, useless_up_to())
 
 
+def stand_ins(parts: Sequence[pa.Array]) -> pa.Array:
+    """16 bytes for each row that are hashed as its key is: NULL where the row is not counted."""
+    words = np.empty((len(parts[0]), 2), np.uint64)
+    missing = np.zeros(len(words), bool)
+    for start in range(0, len(words), _BLOCK_ROWS):
+        rows = slice(start, start + _BLOCK_ROWS)
+        hashes, uncounted = _hash_rows([_decoded(part[rows]) for part in parts])
+        words[rows], missing[rows] = preimages(*hashes, Seed.PLAIN), np.any(uncounted, axis=0)
+    every = binary_array(words.reshape(-1).view(np.uint8), 16 * np.arange(len(words) + 1))
+    return every.take(pa.array(np.arange(len(words)), mask=missing)) if missing.any() else every
+
+
 def digests(array: pa.Array, depth: int = 0) -> Words:
     """Each element's hash as (n, 2) words, zero for NULL: how a part enters a nested key."""
     array = _decoded(array)
@@ -51,20 +70,23 @@ def digests(array: pa.Array, depth: int = 0) -> Words:
 
 
 def _block_coupons(parts: list[pa.Array], useless_up_to: int) -> Coupons:
-    uncounted = [nulls(part) for part in parts if part.null_count]
-    if len(parts) > 1:
-        first, second = _hash_fields(parts, len(parts[0]), depth=0)
-    elif is_bytes(parts[0].type):
-        data, offsets = byte_strings(parts[0])
-        first, second = hash_bytes(data, offsets, Seed.PLAIN)
-        uncounted.append(offsets[1:] == offsets[:-1])
-    else:
-        first, second = _hash(parts[0], depth=0)
+    (first, second), uncounted = _hash_rows(parts)
     rows = hashes_above(second, useless_up_to)
     coupons = coupons_of_hashes(first[rows], second[rows])
     for marks in uncounted:
         coupons[marks[rows]] = 0
     return coupons
+
+
+def _hash_rows(parts: list[pa.Array]) -> tuple[Hashes, list[Bools]]:
+    """Each row's hash, and marks for the rows that are not counted."""
+    uncounted = [nulls(part) for part in parts if part.null_count]
+    if len(parts) > 1:
+        return _hash_fields(parts, len(parts[0]), depth=0), uncounted
+    if is_bytes(parts[0].type):
+        data, offsets = byte_strings(parts[0])
+        return hash_bytes(data, offsets, Seed.PLAIN), [*uncounted, offsets[1:] == offsets[:-1]]
+    return _hash(parts[0], depth=0), uncounted
 
 
 def _look_up(entries: Coupons, array: pa.DictionaryArray) -> Coupons:
@@ -109,7 +131,7 @@ def _hash(array: pa.Array, depth: int) -> Hashes:
         return hash_integers(_days_or_micros(array))
     if types.is_struct(kind):
         return _hash_fields(array.flatten(), len(array), depth)
-    if not types.is_map(kind) and hasattr(array, "value_lengths"):
+    if is_list(array):
         lengths = array.value_lengths().fill_null(0).to_numpy()
         return _hash_digests(digests(array.flatten(), depth + 1), lengths, Seed.ARRAY)
     raise TypeError(

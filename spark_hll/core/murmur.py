@@ -11,6 +11,7 @@ Hashes = tuple[Words, Words]
 
 _C1, _C2 = np.uint64(0x87C37B91114253D5), np.uint64(0x4CF5AD432745937F)
 _ADD1, _ADD2 = 0x52DCE729, 0x38495AB5
+_MIX1, _MIX2 = np.uint64(0xFF51AFD7ED558CCD), np.uint64(0xC4CEB9FE1A85EC53)
 _BLOCK = 16
 # What is kept of a tail's first and second word, by its length.
 _TAIL_MASKS = np.tril(np.full((_BLOCK, _BLOCK), 0xFF, np.uint8), -1).view(np.uint64)
@@ -52,6 +53,40 @@ def hash_bytes(data: Bytes, offsets: Ints, seed: Seed) -> Hashes:
     if tail_lengths.max(initial=0) > 8:
         h2 ^= _scramble_second(tails[:, 1])
     return _finish_with_lengths(h1, h2, lengths.view(np.uint64))
+
+
+def preimages(h1: Words, h2: Words, seed: Seed) -> Words:
+    """The 16 bytes that have each hash, as (keys, 2) words. Each step of a block can be undone."""
+    h2 = h2 - h1
+    h1 = h1 - h2
+    for h in (h1, h2):
+        h ^= h >> np.uint64(33)
+        h *= _inverse(_MIX2)
+        h ^= h >> np.uint64(33)
+        h *= _inverse(_MIX1)
+        h ^= h >> np.uint64(33)
+    h2 -= h1
+    h1 -= h2
+    h1 ^= np.uint64(_BLOCK)
+    h2 ^= np.uint64(_BLOCK)
+    start = np.uint64(seed)
+    first = _scramble(_absorbed(h1, start, 27, start, _ADD1), _inverse(_C2), 64 - 31, _inverse(_C1))
+    second = _scramble(_absorbed(h2, start, 31, h1, _ADD2), _inverse(_C1), 64 - 33, _inverse(_C2))
+    return np.column_stack([first, second])
+
+
+def _absorbed(
+    after: Words, before: np.uint64, rotation: int, other: Words | np.uint64, addend: int
+) -> Words:
+    """What `_absorb` was given, if it took a state from `before` to `after`."""
+    scrambled: Words = (after - np.uint64(addend)) * _inverse(np.uint64(5)) - other
+    _rotate_left(scrambled, 64 - rotation)
+    scrambled ^= before
+    return scrambled
+
+
+def _inverse(odd: np.uint64) -> np.uint64:
+    return np.uint64(pow(int(odd), -1, 1 << 64))
 
 
 def _hash_equally_long(data: Bytes, count: int, length: int, seed: Seed) -> Hashes:
@@ -154,9 +189,9 @@ def _finish_with_lengths(h1: Words, h2: Words, lengths: Words | np.uint64) -> Ha
 def _finish(h1: Words, h2: Words) -> Hashes:
     for h in (h1, h2):
         h ^= h >> np.uint64(33)
-        h *= np.uint64(0xFF51AFD7ED558CCD)
+        h *= _MIX1
         h ^= h >> np.uint64(33)
-        h *= np.uint64(0xC4CEB9FE1A85EC53)
+        h *= _MIX2
         h ^= h >> np.uint64(33)
     h1 += h2
     h2 += h1

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from spark_hll.core.murmur import Seed, hash_bytes, hash_words
+from spark_hll.core.murmur import Seed, hash_bytes, hash_words, preimages
 from spark_hll.core.registers import coupons_of_hashes
 
 
@@ -25,6 +25,12 @@ def theirs(keys, seed=Seed.PLAIN):
 @given(st.lists(st.binary(max_size=80), max_size=100), st.sampled_from(Seed))
 def test_any_bytes(keys, seed):
     assert ours(keys, seed) == theirs(keys, seed)
+
+
+@given(st.lists(st.tuples(*[st.integers(0, 2**64 - 1)] * 2), min_size=1), st.sampled_from(Seed))
+def test_every_hash_has_sixteen_bytes_that_give_it(hashes, seed):
+    words = preimages(*np.array(hashes, np.uint64).T, seed)
+    assert theirs([row.tobytes() for row in words], seed) == hashes
 
 
 @pytest.mark.parametrize("lengths", [range(400), [36] * 100, [16] * 50 + [0, 300_001] + [64] * 50])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,12 @@ from spark_hll.core.codec import layout
 from spark_hll.core.registers import MAX_STORED_PRECISION, MIN_PRECISION, coupon_limit
 
 _FAMILIES = {1: "theta", 2: "theta", 3: "theta", 9: "tuple", 15: "KLL", 16: "CPC"}
+_REBUILD = "Find such rows with H.is_valid or hll_is_valid, and rebuild them with hll.sketch"
+_DECODERS = {
+    layout.BASE64_START: "unbase64(column)",
+    layout.HEX_START: "unhex(column)",
+    layout.HEX_PREFIX + layout.HEX_START: "unhex(substring(column, 3))",
+}
 _COUPON_LIMITS = np.array([coupon_limit(p) for p in range(MAX_STORED_PRECISION + 1)])
 
 
@@ -107,15 +114,14 @@ class Stored:
         begins[dense] += register_bytes(self.precision[dense], self.width[dense])
         return begins, counts
 
-    def refuse(self, bad: Bools, cause: str) -> None:
+    def refuse(self, bad: Bools, cause: str, fix: str = _REBUILD) -> None:
         """Raise SketchError if any of these sketches is bad."""
         if not bad.any():
             return
         start, size = self.starts[bad][0], self.sizes[bad][0]
+        first = self.data[start : start + min(size, 8)].tobytes().hex(" ") or "with nothing"
         error = SketchError(
-            f"not a valid HLL sketch: {cause} ({size} bytes, starting "
-            f"{self.data[start : start + min(size, 8)].tobytes().hex(' ') or 'with nothing'}). "
-            "Find such rows with H.is_valid or hll_is_valid, and rebuild them with hll.sketch"
+            f"not a valid HLL sketch: {cause} ({size} bytes, starting {first}). {fix}"
         )
         error._rows = self.rows[bad]
         raise error
@@ -123,6 +129,10 @@ class Stored:
     def _check_header(self) -> None:
         header = self.header
         if (foreign := header["family"] != layout.FAMILY).any():
+            start = header[foreign][0].tobytes().decode("latin-1")
+            for spelling, decoder in _DECODERS.items():
+                if re.match(spelling, start):
+                    self.refuse(foreign, "it is a sketch kept as text", f"Decode it with {decoder}")
             kind = _FAMILIES.get(int(header["family"][foreign][0]))
             self.refuse(foreign, f"it looks like a {kind} sketch" if kind else "it is other data")
         self.refuse(header["version"] != layout.VERSION, "its format version is unknown")
