@@ -1,23 +1,26 @@
 """Column functions on sketches: `from spark_hll import functions as H`.
 
-Each takes column names or Columns. A NULL sketch is skipped by merges, and gives NULL elsewhere.
+Each takes column names or Columns. A NULL sketch is skipped by merges, is an empty set in
+`segment_size`, and gives NULL elsewhere.
 """
 
 # isort: off
 # First, because it says what to install if pyspark is missing.
-from spark_hll.spark import builtins, udfs
+from spark_hll.spark import builtins, repairs, udfs
 from spark_hll.workers import kernels
 # isort: on
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
-from pyspark.sql import Column, WindowSpec
+from pyspark.sql import Column, SparkSession, WindowSpec
 from pyspark.sql import functions as F
 
 from spark_hll import estimators
 from spark_hll.core.registers import DEFAULT_PRECISION, check_precision
 from spark_hll.spark.arguments import ColumnOrName, Columns, as_column, as_list, display_name
+from spark_hll.spark.scans import origins
+from spark_hll.spark.sessions import is_remote
 
 __all__ = [
     "bounds",
@@ -28,8 +31,10 @@ __all__ = [
     "is_valid",
     "jaccard",
     "joint",
+    "key",
     "merge",
     "merge_agg",
+    "segment_size",
     "sketch_agg",
 ]
 
@@ -37,7 +42,7 @@ __all__ = [
 def sketch_agg(
     col: ColumnOrName, precision: int = DEFAULT_PRECISION, *, over: WindowSpec | None = None
 ) -> Column:
-    """Aggregate: the sketch of an int, bigint, string or binary column.
+    """Aggregate: the sketch of an int, bigint, string or binary column, or of any `key`.
 
     It stands on Spark's `hll_sketch_agg`, so it works beside other aggregates, in cubes and in
     streams. For a window, pass `over`: Spark refuses `.over` on the result.
@@ -47,8 +52,27 @@ def sketch_agg(
     >>> visits.agg(F.count("*").alias("n"), H.estimate(H.sketch_agg("user")).alias("users")).first()
     Row(n=6, users=4)
     """
-    sketch = builtins.sketch_agg(as_column(col), check_precision(precision), over)
-    return _named(sketch, kernels.agg, col)
+    column = as_column(col)
+    if origins.is_named_for_sketches(display_name(col)):
+        origins.warn_of_sketches(display_name(col))
+    _has_repairs(column)  # For a pivot.
+    return _named(builtins.sketch_agg(column, check_precision(precision), over), kernels.agg, col)
+
+
+def key(*cols: ColumnOrName) -> Column:
+    """A key of any type, or of several columns, as bytes for `sketch_agg` and `hll_sketch_agg`.
+
+    They then count what `hll.sketch` counts, with the same registers. It is NULL for a row that is
+    not counted.
+
+    Examples
+    --------
+    >>> visits.agg(H.estimate(H.sketch_agg(H.key("user", "day")))).first()[0]
+    5
+    """
+    if not cols:
+        raise ValueError("key needs at least one column")
+    return _apply(kernels.key, *cols)
 
 
 def merge_agg(col: ColumnOrName, *, over: WindowSpec | None = None) -> Column:
@@ -61,15 +85,20 @@ def merge_agg(col: ColumnOrName, *, over: WindowSpec | None = None) -> Column:
     >>> [row[0] for row in hll.sketch(visits, "user", by="day").select(so_far).collect()]
     [3, 4]
     """
-    return _named(builtins.merge_agg(as_column(col), over), kernels.merge_agg, col)
+    _has_repairs(column := as_column(col))  # For a pivot.
+    return _named(builtins.merge_agg(column, over), kernels.merge_agg, col)
 
 
 def merge(*cols: ColumnOrName) -> Column:
-    """The union of a row's sketches, at their lowest precision; NULL if all are NULL.
+    """The union of a row's sketches, at their lowest precision; NULL if there is none.
+
+    A column may also hold arrays of sketches.
 
     Examples
     --------
     >>> pair.select(H.estimate(H.merge("a", "b"))).first()[0]
+    100
+    >>> pair.select(H.estimate(H.merge(F.array("a", "b")))).first()[0]
     100
     """
     if not cols:
@@ -183,8 +212,39 @@ def jaccard(a: ColumnOrName, b: ColumnOrName) -> Column:
     return _apply(kernels.jaccard, a, b)
 
 
+def segment_size(expression: str, *cols: ColumnOrName, confidence: float = 0.95) -> Column:
+    """The size of a set expression: a struct of `estimate`, `lower` and `upper`.
+
+    The letters a, b, c, … stand for the columns in order, and `|`, `&`, `-` and `^` mean what they
+    do on Python's sets. Unions are merged first, and at most five sets may remain. A NULL sketch is
+    an empty set.
+
+    Examples
+    --------
+    >>> pair.select(H.segment_size("(a | b) - (a & b)", "a", "b")).first()[0]
+    Row(estimate=80, lower=80, upper=80)
+    """
+    estimators.Segment.parse(expression, len(cols))
+    estimators.check_confidence(confidence)
+    result = _call(kernels.segment_size, cols, expression=expression, confidence=confidence)
+    return _named(result, kernels.segment_size, expression, *cols)
+
+
 def _apply(kernel: Callable[..., Any], *cols: ColumnOrName, **options: Any) -> Column:
-    return _named(udfs.apply(kernel, *map(as_column, cols), **options), kernel, *cols)
+    return _named(_call(kernel, cols, **options), kernel, *cols)
+
+
+def _call(kernel: Callable[..., Any], cols: Sequence[ColumnOrName], **options: Any) -> Column:
+    columns = list(map(as_column, cols))
+    apply = udfs.apply if _has_repairs(columns[0]) else udfs.apply_guarded
+    return apply(kernel, *columns, **options)
+
+
+def _has_repairs(column: Column) -> bool:
+    """Give them to the session that a Column will be used in, if it can take them."""
+    if is_remote(column):
+        return False
+    return repairs.install(SparkSession.getActiveSession() or SparkSession.builder.getOrCreate())
 
 
 def _named(result: Column, kernel: Callable[..., Any], *cols: ColumnOrName) -> Column:

@@ -6,7 +6,7 @@ from typing import Any
 from pyspark.sql import DataFrame, SparkSession
 
 from spark_hll import analysis
-from spark_hll.spark import aggregator, udfs
+from spark_hll.spark import aggregator, repairs, udfs
 
 _METHODS: dict[str, Any] = {
     "sketch": aggregator.sketch,
@@ -29,6 +29,7 @@ def register(spark: SparkSession) -> None:
     >>> visits.hll.count_distinct("user").first().estimate
     4
     """
+    repairs.install(spark)
     udfs.register_sql_names(spark)
     # Classic Spark and Connect each have a DataFrame class of their own.
     setattr(type(spark.range(0)), "hll", property(_accessor))  # noqa: B010

@@ -88,6 +88,46 @@ def test_small_empty_and_null_sets(sets):
     ]
 
 
+def test_segments(sets):
+    segment = H.segment_size("(a | b) - c", "a", "b", "c")
+    (_, large), *small = rows(sets.select("id", segment))
+    assert large.lower < 58_000 < large.upper < 1.07 * large.lower
+    assert small == [(1, (3, 3, 3)), (2, (0, 0, 0)), (3, (1, 1, 1))]
+    many = [F.lit(bytearray(stored([n, n + 1]))) for n in range(8)]
+    segment = H.segment_size("(a | b | c | d | e | f) - g - h", *many)
+    assert only(sets.limit(1).select(segment)) == ((6, 6, 6),)
+    assert sets.select(H.segment_size("a - b", "b", "c")).columns == [
+        "hll_segment_size(a - b, b, c)"
+    ]
+
+
+def test_merge_takes_arrays(spark):
+    one, two = stored([1]), stored(A, 12)
+    data = [(0, [one, None, two]), (1, [one]), (2, []), (3, [None]), (4, None)]
+    arrays = table(spark, data, "id int, s array<binary>")
+    assert rows(arrays.select("id", H.merge("s"), H.merge(F.lit(bytearray(one)), "s"))) == [
+        (0, two, two),
+        (1, one, one),
+        *[(n, None, one) for n in (2, 3, 4)],
+    ]
+
+
+def test_a_key_works_beside_other_aggregates_and_under_filter(spark, sets):
+    values = spark.range(9000).selectExpr("id % 3000 AS n", "id / 7 AS x", "id % 2 AS g")
+    count, *sketches = only(
+        values.selectExpr(
+            "count(*)",
+            "hll_sketch_agg(hll_key(n, g), 14)",
+            "hll_sketch_agg(hll_key(x), 14) FILTER (WHERE g = 0)",
+        )
+    )
+    assert count == 9000
+    assert [hll.Sketch.from_bytes(one).to_bytes() for one in sketches] == [
+        stored([(n % 3000, n % 2) for n in range(9000)]),
+        stored([n / 7 for n in range(0, 9000, 2)]),
+    ]
+
+
 def test_a_method_without_a_finite_answer_gives_null(spark):
     full = F.lit(bytearray(stored(range(9999), 4)))
     assert only(spark.range(1).select(H.estimate(full, "linear"))) == (None,)
@@ -105,6 +145,10 @@ def test_sql_names_give_what_the_column_functions_give(spark, sets):
         "hll_difference_size(a, b)": H.difference_size("a", "b"),
         "hll_jaccard(a, b)": H.jaccard("a", "b"),
         "hll_merge(a, NULL, b)": H.merge("a", "b"),
+        "hll_merge(array(a, b), c)": H.merge("a", "b", "c"),
+        "hll_key(id, 'x')": H.key("id", F.lit("x")),
+        "hll_segment_size('b - a', a, b)": H.segment_size("b - a", "a", "b"),
+        "hll_segment_size('a ^ b', a, b, 0.5)": H.segment_size("a ^ b", "a", "b", confidence=0.5),
         "hll_downsize(a, 6)": H.downsize("a", 6),
         "hll_is_valid(a)": H.is_valid("a"),
     }
@@ -118,14 +162,8 @@ def test_sql_names_give_what_the_column_functions_give(spark, sets):
 @pytest.mark.usefixtures("sets")
 def test_sql_aggregates(spark):
     keys = ["id", "IF(id = 0, NULL, id)", "string(id)", "id / 2", "id * 1.50", "id > 0"]
-    keys.append("date_from_unix_date(int(id))")
-    if ARROW_UDFS:
-        keys += [
-            "timestamp_seconds(id)",
-            "struct(id, 'a')",
-            "array(id)",
-            "IF(id = 0, NULL, id / 2)",
-        ]
+    keys += ["date_from_unix_date(int(id))", "timestamp_seconds(id)", "struct(id, 'a')"]
+    keys += ["array(id)", "IF(id = 0, NULL, id / 2)", "IF(id = 0, NULL, id + 9007199254740992)"]
     values = spark.range(500)
     by_sql = values.selectExpr(*(f"hll_agg({key}, 10)" for key in keys))
     named = {f"k{index}": F.expr(key) for index, key in enumerate(keys)}
@@ -138,12 +176,17 @@ def test_sql_aggregates(spark):
 
 
 @pytest.mark.usefixtures("sets")
-def test_large_ids_beside_nulls_are_right_or_refused(spark):
-    query = "SELECT hll_agg(IF(id = 0, NULL, id + 9007199254740992)) FROM range(4)"
+def test_large_ids_beside_nulls_in_a_window_are_right_or_refused(spark):
+    call = "SELECT {} OVER () FROM range(4) LIMIT 1".format
+    ids = "IF(id = 0, NULL, id + 9007199254740992)"
+    expected = stored([2**53 + n for n in (1, 2, 3)])
+    (advised,) = only(spark.sql(call(f"hll_sketch_agg(hll_key({ids}), 14)")))
+    assert hll.Sketch.from_bytes(advised).to_bytes() == expected
+    query = call(f"hll_agg({ids})")
     if ARROW_UDFS:
-        assert only(spark.sql(query)) == (stored([2**53 + n for n in (1, 2, 3)]),)
+        assert only(spark.sql(query)) == (expected,)
     else:
-        with pytest.raises(Exception, match="filter the NULLs out"):
+        with pytest.raises(Exception, match=r"hll_sketch_agg\(hll_key"):
             spark.sql(query).collect()
 
 
@@ -153,6 +196,8 @@ def test_large_ids_beside_nulls_are_right_or_refused(spark):
     [
         ("hll_estimate(a, 'best')", "unknown method"),
         ("hll_estimate(id)", "build sketches from values"),
+        ("hll_segment_size('a + b', a, b)", "position 3"),
+        ("hll_segment_size(a, b)", "must be the same for every row|expression comes first"),
         ("hll_jaccard(a)", r"hll_jaccard\(a, b\)"),
         ("hll_downsize(a, id + 4)", "same for every row"),
         ("hll_estimate(substring(a, 1, 9))", "SketchError.*truncated"),
@@ -253,6 +298,9 @@ def test_the_accessor(spark, sets):
         (lambda: H.sketch_agg("a", 3), "from 4 to 21"),
         (lambda: H.downsize("a", 22), "from 4 to 21"),
         (lambda: H.merge(), "at least one"),
+        (lambda: H.key(), "at least one"),
+        (lambda: H.segment_size("a & c", "a", "b"), "'c' at position 5"),
+        (lambda: H.segment_size("a", "a", confidence=95), "0.95"),
         (lambda: H.intersection_size("a"), "two sketches"),
         (lambda: H.intersection_size(*"abcde", without="f"), "at most 5"),
     ],

@@ -18,11 +18,13 @@ from spark_hll.spark.arguments import (
     resolve,
     resolve_groups,
     resolve_sketch,
+    spelled,
 )
 from spark_hll.workers.batches import column_names
 
 # Over 270 years, and far from overflowing a date.
 MAX_DAYS = 100_000
+_DAY_PATTERN = "[yyyy-MM-dd][yyyyMMdd]"
 
 
 @dataclass(frozen=True)
@@ -62,9 +64,22 @@ def daily_sets(df: DataFrame, time: ColumnOrName, sketch: ColumnOrName, by: Colu
     if not isinstance(found.type, T.DateType | T.TimestampType | T.TimestampNTZType):
         raise TypeError(
             f"time column {found.name!r} holds {found.type.simpleString()}, not dates or "
-            f"timestamps; convert it, as in F.to_date({found.name!r})"
+            f"timestamps; {_conversion(spelled(df, time), found.type)}"
         )
     return _merged(df, Resolved(found.column.cast("date"), found.name, T.DateType()), sketch, by)
+
+
+def _conversion(column: str, kind: T.DataType) -> str:
+    """Advice that gives rows when it is followed: without ANSI mode, a wrong pattern gives none."""
+    if isinstance(kind, T.NumericType):
+        return (
+            f"for days such as 20240131 use F.to_date(F.col({column}).cast('long').cast('string'), "
+            f"'yyyyMMdd'), and for seconds since 1970 F.timestamp_seconds({column})"
+        )
+    return (
+        f"for days such as 20240131 or 2024-01-31 use F.to_date({column}, '{_DAY_PATTERN}'), and "
+        "for others your own pattern: what does not fit it can become NULL, and be left out"
+    )
 
 
 def check_days(days: object, name: str, least: int) -> int:

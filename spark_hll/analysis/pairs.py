@@ -15,6 +15,7 @@ from spark_hll.core.buffers import byte_strings, fixed_values
 from spark_hll.core.columns import decoded_pairs
 from spark_hll.estimators import JOINT_FIELDS
 from spark_hll.spark.arguments import ColumnOrName, Columns
+from spark_hll.spark.grouping import aggregated
 from spark_hll.spark.runs import map_runs
 from spark_hll.spark.udfs import JOINT_TYPE
 from spark_hll.workers.kernels import joint_columns
@@ -101,9 +102,8 @@ def _tiles_across(left: Sets, right: Sets) -> DataFrame:
 def _block_counts(sets: Sets, side: str) -> DataFrame:
     count = F.count("*").cast("double")
     blocks = F.greatest(count / _BLOCK_SETS, F.sum(F.length("sketch")) / _BLOCK_BYTES)
-    return sets.rows.groupBy(*sets.keys).agg(
-        count.alias(f"sets_{side}"), F.ceil(blocks).cast("int").alias(f"blocks_{side}")
-    )
+    sizes = count.alias(f"sets_{side}"), F.ceil(blocks).cast("int").alias(f"blocks_{side}")
+    return aggregated(sets.rows, sets.keys, *sizes)
 
 
 def _refusing_too_many(sizes: DataFrame, pairs: Column) -> DataFrame:

@@ -18,6 +18,7 @@ from spark_hll.core.codec import Stored
 from spark_hll.core.columns import decoded_at, precision_of_rank
 from spark_hll.spark.arguments import ColumnOrName
 from spark_hll.spark.builtins import lowest_rank
+from spark_hll.spark.grouping import aggregated
 from spark_hll.workers.batches import Batches
 
 # A band that more sets share than this is not joined on.
@@ -74,7 +75,7 @@ def candidates(left: Sets, right: Sets, threshold: float) -> DataFrame:
     own_bands = F.explode(F.slice("words", first_band, F.size("words"))).alias("band")
     members = [table.select("label", own_bands) for table in prints]
     every_band = _union([table.select("band") for table in members])
-    sizes = every_band.groupBy("band").count()
+    sizes = aggregated(every_band, ["band"], F.count("*").alias("count"))
     # Nearly all bands belong to one set alone. Without them little is left to join, which Spark
     # learns from the shuffle that the hint adds.
     shared = sizes.where(F.col("count").between(2, _CROWDED)).select("band").hint("rebalance")

@@ -1,7 +1,7 @@
 """Sketch, merge or count a DataFrame, by Spark's aggregate or by our own."""
 
-import warnings
 from collections.abc import Callable, Sequence
+from itertools import islice
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -23,8 +23,11 @@ from spark_hll.spark.arguments import (
     resolve,
     resolve_groups,
     resolve_sketch,
+    warn,
 )
 from spark_hll.spark.direct import sketch_directly
+from spark_hll.spark.grouping import aggregated, by_position, has_sessions
+from spark_hll.spark.scans import origins
 from spark_hll.workers import kernels
 from spark_hll.workers.batches import column_names
 from spark_hll.workers.parquet.scan import NeedsSpark
@@ -71,7 +74,7 @@ def sketch(
     >>> [row[0] for row in daily.orderBy("day").select(H.estimate("sketch")).collect()]
     [3, 2]
     """
-    return _named_sketches(df, key, by, precision, _warning(depth=2) if direct else None)
+    return _named_sketches(df, key, by, precision, _warn_of_detour if direct else None)
 
 
 def sketch_quietly(df: DataFrame, key: Keys, by: Columns, precision: int) -> DataFrame:
@@ -105,8 +108,12 @@ def merge(df: DataFrame, sketch: Columns = "sketch", *, by: Columns = ()) -> Dat
     names = [column.name for column in groups + sketches]
     check_result_names(names)
     check_not_streaming(df)
+    rows = by_position(df, groups, [[column] for column in sketches])
+    if has_sessions(rows, len(groups)):
+        merged = [builtins.merge_agg(F.col(name)) for name in rows.columns[len(groups) :]]
+        return aggregated(rows, rows.columns[: len(groups)], *merged).toDF(*names)
     labels = [T.StructField(group.name, group.type) for group in groups]
-    return reduction.merge_rows(_by_position(df, groups + sketches), labels).toDF(*names)
+    return reduction.merge_rows(rows, labels).toDF(*names)
 
 
 def count_distinct(
@@ -136,7 +143,7 @@ def count_distinct(
     if isinstance(key, dict):
         raise TypeError("count_distinct takes one key; for several, use hll.sketch and H.estimate")
     groups = resolve_groups(df, by)
-    keys, on_detour = list(named_keys(key).values()), _warning(depth=1) if direct else None
+    keys, on_detour = list(named_keys(key).values()), _warn_of_detour if direct else None
     sketches = _sketch(df, keys, groups, precision, on_detour, confidence)
     return with_counts(sketches, [group.name for group in groups], confidence)
 
@@ -173,13 +180,21 @@ def _sketch(
 ) -> DataFrame:
     """The groups and a sketch for each key, named by position. See `Recipe` for `confidence`."""
     precision = check_precision(precision)
-    parts = [resolve(df, part) for key in keys for part in key]
+    resolved = [[resolve(df, part) for part in key] for key in keys]
+    parts = [part for key in resolved for part in key]
     for part in parts:
         check_type(part.name, part.type, as_key=True)
     check_not_streaming(df)
-    rows = _by_position(df, groups + parts)
+    for part, *others in resolved:
+        if not others and _seems_to_hold_sketches(df, part):
+            origins.warn_of_sketches(part.name)
+    rows = by_position(df, groups, resolved)
 
     labels, names = rows.columns[: len(groups)], rows.columns[len(groups) :]
+    if has_sessions(rows, len(groups)):
+        if on_detour:
+            on_detour("it is grouped by session windows")
+        return _sketch_sessions(rows, labels, [len(key) for key in keys], precision)
     found = (builtins.native_key(F.col(name), rows.schema[name].dataType) for name in names)
     native = [key for key in found if key is not None]
     # Short of very many groups, Spark's aggregate is done before it could hand the rows to Python.
@@ -199,7 +214,7 @@ def _sketch(
         agg = F.hll_sketch_agg if recipe.confidence else builtins.sketch_agg
         sketches = aliased([agg(key, precision) for key in native], names)
         # As an expression, a label sheds its column's metadata, as it does on the other routes.
-        return rows.groupBy(aliased(list(map(F.coalesce, labels)), labels)).agg(*sketches)
+        return aggregated(rows, aliased(list(map(F.coalesce, labels)), labels), *sketches)
 
     if on_detour:
         try:
@@ -209,12 +224,22 @@ def _sketch(
     return by_spark(rows, recipe)
 
 
-def _warning(depth: int) -> _OnDetour:
-    """`depth` is how many of our calls lie between the user's and `_sketch`'s."""
-    return lambda reason: warnings.warn(
-        f"direct=True has no effect here, and Spark reads the rows: {reason}", stacklevel=depth + 3
-    )
+def _sketch_sessions(
+    rows: DataFrame, labels: list[str], key_widths: list[int], precision: int
+) -> DataFrame:
+    fields = iter(rows.schema.fields[len(labels) :])
+    keys = [[(F.col(f.name), f.dataType) for f in islice(fields, width)] for width in key_widths]
+    sketches = [builtins.sketch_agg(builtins.any_key(key), precision) for key in keys]
+    return aggregated(rows, labels, *sketches)
 
 
-def _by_position(df: DataFrame, columns: list[Resolved]) -> DataFrame:
-    return df.select(*(one.column for one in columns)).toDF(*column_names(len(columns)))
+def _seems_to_hold_sketches(df: DataFrame, key: Resolved) -> bool:
+    if isinstance(key.type, T.BinaryType | T.StringType) and origins.is_named_for_sketches(
+        key.name
+    ):
+        return True
+    return isinstance(key.type, T.BinaryType) and origins.holds_sketches(df.select(key.column))
+
+
+def _warn_of_detour(reason: str) -> None:
+    warn(f"direct=True has no effect here, and Spark reads the rows: {reason}")

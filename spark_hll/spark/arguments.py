@@ -1,6 +1,8 @@
 """Resolve and check the columns that a call names, on the driver, before any job runs."""
 
+import inspect
 import re
+import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
@@ -53,7 +55,11 @@ def named_keys(key: Keys) -> dict[str, list[ColumnOrName]]:
 
 def quoted(name: str) -> Column:
     """The column of exactly this name, dots and backticks included."""
-    return F.col("`" + name.replace("`", "``") + "`")
+    return F.col(_in_backticks(name))
+
+
+def _in_backticks(name: str) -> str:
+    return "`" + name.replace("`", "``") + "`"
 
 
 def aliased(columns: Sequence[Column], names: Sequence[str]) -> list[Column]:
@@ -83,6 +89,22 @@ def display_name(column: ColumnOrName) -> str:
     text = repr(column).removeprefix("Column<'").removesuffix("'>")
     aliased = re.search(r" AS (?:`([^`]*)`|(\w+|hll_\w+\(.*\)))(?:#\d+L?)?$", text)
     return aliased[1] or aliased[2] if aliased else text
+
+
+def spelled(df: DataFrame, column: ColumnOrName) -> str:
+    """How advice should write a column as an argument of Spark's functions."""
+    if not isinstance(column, str):
+        return "…"
+    is_whole_name = column.lower() in map(str.lower, df.columns)
+    return repr(_in_backticks(column) if is_whole_name and re.search("[.`]", column) else column)
+
+
+def warn(message: str) -> None:
+    """Warn at the line that has called this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "spark_hll":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def resolve(df: DataFrame, column: ColumnOrName) -> Resolved:
@@ -124,6 +146,13 @@ def resolve_groups(df: DataFrame, by: Columns) -> list[Resolved]:
 def resolve_sketch(df: DataFrame, column: ColumnOrName) -> Resolved:
     """Find a column of sketches."""
     found = resolve(df, column)
+    if isinstance(found.type, T.StringType):
+        name = spelled(df, column)
+        raise TypeError(
+            f"column {found.name!r} holds text; if it spells sketches, decode it with "
+            f"F.unbase64({name}) or F.unhex({name}), and otherwise build sketches from its values "
+            "with hll.sketch"
+        )
     if not isinstance(found.type, T.BinaryType | T.NullType):
         raise TypeError(
             f"column {found.name!r} holds {found.type.simpleString()}, not sketches; build "

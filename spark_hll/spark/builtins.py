@@ -1,5 +1,7 @@
 """Spark's own sketch aggregates, with their results put in canonical form."""
 
+from collections.abc import Sequence
+
 from pyspark.sql import Column, WindowSpec
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
@@ -19,6 +21,12 @@ def native_key(column: Column, kind: T.DataType) -> Column | None:
     if isinstance(kind, T.StringType | T.BinaryType):
         return column.cast("binary")
     return None
+
+
+def any_key(parts: Sequence[tuple[Column, T.DataType]]) -> Column:
+    """What to give Spark's aggregate for a key: through Python only if there is no other way."""
+    native = native_key(*parts[0]) if len(parts) == 1 else None
+    return udfs.apply(kernels.key, *(column for column, _ in parts)) if native is None else native
 
 
 def sketch_agg(column: Column, precision: int, over: WindowSpec | None = None) -> Column:

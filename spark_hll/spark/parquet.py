@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql.types import BinaryType
 
 from spark_hll.core.registers import DEFAULT_PRECISION, check_precision
 from spark_hll.spark import aggregator, reduction
@@ -17,7 +18,7 @@ from spark_hll.spark.arguments import (
     check_type,
     named_keys,
 )
-from spark_hll.spark.scans import filters, sql
+from spark_hll.spark.scans import filters, origins, sql
 from spark_hll.spark.scans.catalog import Catalog
 from spark_hll.spark.scans.paths import Location, Paths
 from spark_hll.spark.scans.syntax import Syntax
@@ -104,6 +105,11 @@ def _sketch(
     scan, files = paths.scan(found, where)
     if checked:
         paths.check(scan)
+    for field in (one.selected for one in found[groups:] if set(key_widths.values()) == {1}):
+        if isinstance(field.dataType, BinaryType) and any(
+            origins.starts_with_sketches(file, field.name) for file in files.files[:1]
+        ):
+            origins.warn_of_sketches(field.name)
     recipe = reduction.Recipe(labels, list(key_widths.values()), precision)
     sketches = reduction.sketch_files(spark, scan, files, paths.read_share(scan), recipe)
     return sketches.toDF(*result_names)

@@ -10,7 +10,12 @@ def spark_context(spark: SparkSession) -> Any:
     """The SparkContext, or None on Connect."""
     if not hasattr(spark, "createDataFrame"):
         raise TypeError(f"expected a SparkSession, not {type(spark).__name__}")
-    return None if ".connect." in type(spark).__module__ else spark.sparkContext
+    return None if is_remote(spark) else spark.sparkContext
+
+
+def is_remote(thing: object) -> bool:
+    """Whether a session, DataFrame or Column is one of Spark Connect's."""
+    return ".connect." in type(thing).__module__
 
 
 def setting(spark: SparkSession, name: str) -> str | None:

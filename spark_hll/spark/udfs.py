@@ -2,9 +2,10 @@
 
 import inspect
 import operator
-from collections.abc import Callable, Sequence
-from decimal import Decimal
-from functools import reduce
+import re
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial, reduce
 from typing import Any
 
 import pyarrow as pa
@@ -14,7 +15,7 @@ from pyspark.sql import types as T
 
 from spark_hll.core.buffers import whole
 from spark_hll.estimators import JOINT_FIELDS
-from spark_hll.workers import kernels, series
+from spark_hll.workers import kernels, series, sql_calls
 from spark_hll.workers.imports import forget_spark_archives
 
 Kernel = Callable[..., Any]
@@ -28,6 +29,7 @@ def _struct_of(fields: Sequence[str]) -> T.StructType:
 JOINT_TYPE, COUNTS_TYPE = _struct_of(JOINT_FIELDS), _struct_of(kernels.COUNT_FIELDS)
 # Each is named hll_<kernel> in SQL.
 _SCALARS: dict[Kernel, T.DataType] = {
+    kernels.key: T.BinaryType(),
     kernels.merge: T.BinaryType(),
     kernels.downsize: T.BinaryType(),
     kernels.is_valid: T.BooleanType(),
@@ -37,6 +39,7 @@ _SCALARS: dict[Kernel, T.DataType] = {
     kernels.intersection_size: T.LongType(),
     kernels.difference_size: T.LongType(),
     kernels.jaccard: T.DoubleType(),
+    kernels.segment_size: COUNTS_TYPE,
 }
 _AGGREGATES: list[Kernel] = [kernels.agg, kernels.merge_agg]
 # With the kernels that have no SQL name.
@@ -46,24 +49,38 @@ _RESULT_TYPES: dict[Kernel, T.DataType] = {
     kernels.fold_to_rank: T.BinaryType(),
     kernels.estimate_with_bounds: COUNTS_TYPE,
 }
+_NULL_STRUCTS: list[Kernel] = [kernels.bounds, kernels.joint, kernels.estimate_with_bounds]
 
 # From Spark 4.1. Before it, a UDF gets pandas Series.
 _HAS_ARROW_UDFS = hasattr(F, "arrow_udf")
+_SUBQUERY = re.compile(r"\bselect\b|subquery", re.IGNORECASE)
 
 
 def apply(kernel: Kernel, *columns: Column, **options: Any) -> Column:
     """Call a scalar kernel on columns. Its options travel with the function, not with each row."""
-    result: Column = _udf(kernel, lambda *arrays: kernel(*arrays, **options))(*columns)
-    if not _HAS_ARROW_UDFS and isinstance(_RESULT_TYPES[kernel], T.StructType):
-        # pandas has no NULL struct, only a struct of NULLs.
-        return F.when(reduce(operator.and_, [column.isNotNull() for column in columns]), result)
-    return result
+    return _nulling(kernel, columns, _udf(kernel, _with_options(kernel, options))(*columns))
+
+
+def apply_guarded(kernel: Kernel, *columns: Column, **options: Any) -> Column:
+    """`apply`, for columns that may be or stand for subqueries, in a session without `repairs`.
+
+    Spark takes two subqueries of one shape for the same argument. It cannot once they are fields of
+    structs, under names that tell them apart. Subqueries that we can see all have the same name, so
+    their call gets a Python step to itself, in which there is nothing to compare.
+    """
+    texts = list(map(repr, columns))
+    names = [f"_{place}_{zlib.crc32(text.encode())}" for place, text in enumerate(texts)]
+    packed = F.struct(*(column.alias(name) for column, name in zip(columns, names, strict=True)))
+    alone = any(map(_SUBQUERY.search, texts))
+    udf = _udf(kernel, _with_options(kernel, options), packed=True, alone=alone)
+    return _nulling(kernel, columns, udf(packed))
 
 
 def register_sql_names(spark: SparkSession) -> None:
     """Make every kernel of the table a SQL function of this session."""
     for kernel in [*_SCALARS, *_AGGREGATES]:
-        spark.udf.register(sql_name(kernel), _udf(kernel, _taking_options_as_columns(kernel)))
+        name = sql_name(kernel)
+        spark.udf.register(name, _udf(kernel, partial(sql_calls.call, kernel, name)))
 
 
 def sql_name(kernel: Kernel) -> str:
@@ -71,48 +88,41 @@ def sql_name(kernel: Kernel) -> str:
     return f"hll_{kernel.__name__}"
 
 
-def _udf(kernel: Kernel, function: Kernel) -> Any:
+def _with_options(kernel: Kernel, options: dict[str, Any]) -> Kernel:
+    first = next(iter(inspect.signature(kernel).parameters))
+    others = {name: value for name, value in options.items() if name != first}
+    return partial(kernel, *([options[first]] if first in options else []), **others)
+
+
+def _nulling(kernel: Kernel, columns: Sequence[Column], result: Column) -> Column:
+    """pandas has no NULL struct, only a struct of NULLs."""
+    if _HAS_ARROW_UDFS or kernel not in _NULL_STRUCTS:
+        return result
+    return F.when(reduce(operator.and_, [column.isNotNull() for column in columns]), result)
+
+
+def _udf(kernel: Kernel, function: Kernel, *, packed: bool = False, alone: bool = False) -> Any:
     aggregate = kernel in _AGGREGATES
     to_arrow: Kernel = whole
     if not _HAS_ARROW_UDFS:
-        to_arrow = series.keys_to_arrow if kernel is kernels.agg else series.to_arrow
+        to_arrow = series.ToArrow(are_keys=kernel in (kernels.agg, kernels.key), packed=packed)
     to_pandas = not _HAS_ARROW_UDFS and not aggregate
 
-    def udf(*columns: Any, **named: Any) -> Any:
-        result = function(*map(to_arrow, columns), **{k: to_arrow(v) for k, v in named.items()})
+    def call(*columns: Any, **named: Any) -> Any:
+        arrays = to_arrow(columns[0]).flatten() if packed else map(to_arrow, columns)
+        result = function(*arrays, **{name: to_arrow(value) for name, value in named.items()})
         if not aggregate:  # That is called for each group.
             forget_spark_archives()
         return series.from_arrow(result) if to_pandas else result
 
+    def call_alone(batches: Any) -> Any:
+        yield from map(call, batches)
+
+    # Spark tells the kind of UDF by these. One that takes an iterator never shares its step.
+    kind: Any = pa.Array if _HAS_ARROW_UDFS else series.series_type()
+    call.__annotations__ = {"columns": kind, "named": kind, "return": bytes if aggregate else kind}
+    call_alone.__annotations__ = {"batches": Iterator[kind], "return": Iterator[kind]}
+    udf = call_alone if alone else call
     udf.__name__ = sql_name(kernel)
-    # Spark tells a scalar UDF from an aggregate by these.
-    kind = pa.Array if _HAS_ARROW_UDFS else series.series_type()
-    udf.__annotations__ = {"columns": kind, "named": kind, "return": bytes if aggregate else kind}
     make = getattr(F, "arrow_udf" if _HAS_ARROW_UDFS else "pandas_udf")
     return make(udf, _RESULT_TYPES[kernel])
-
-
-def _taking_options_as_columns(kernel: Kernel) -> Kernel:
-    """SQL passes every argument as a column; an option's is turned back into one value."""
-    name, signature = sql_name(kernel), inspect.signature(kernel)
-    parameters = signature.parameters.values()
-    options = {p.name for p in parameters if p.default is not p.empty and p.kind != p.KEYWORD_ONLY}
-    usage = ", ".join(
-        f"[{p.name}]" if p.default not in (p.empty, None) else p.name for p in parameters
-    )
-
-    def call(*columns: pa.Array, **named: pa.Array) -> Any:
-        try:
-            bound = inspect.signature(kernel).bind(*columns, **named)
-        except TypeError as error:
-            raise TypeError(f"{error}; the call is {name}({usage})") from None
-        for option in options & bound.arguments.keys():
-            values = bound.arguments.pop(option).unique().to_pylist()
-            if len(values) > 1:
-                raise ValueError(f"the {option} of {name} must be the same for every row")
-            if values:
-                value = values[0]
-                bound.arguments[option] = float(value) if isinstance(value, Decimal) else value
-        return kernel(*bound.args, **bound.kwargs)
-
-    return call

@@ -1,6 +1,6 @@
 """The Column and SQL functions, as functions of Arrow arrays.
 
-A parameter that has a default is an option: one value for the whole column, not an array.
+A parameter that is no array is an option: one value for the whole column.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -12,8 +12,9 @@ from spark_hll import estimators
 from spark_hll.core import columns
 from spark_hll.core.accumulator import Accumulator
 from spark_hll.core.arrays import Bools, Floats
-from spark_hll.core.buffers import nulls
+from spark_hll.core.buffers import is_list, list_owners, nulls
 from spark_hll.core.codec import encode
+from spark_hll.core.keys import stand_ins
 from spark_hll.core.registers import DEFAULT_PRECISION, check_precision
 from spark_hll.core.sketches import Sketches
 
@@ -34,8 +35,13 @@ def merge_agg(sketch: pa.Array) -> bytes:
     return merged or columns.empty_sketch(DEFAULT_PRECISION)
 
 
+def key(first: pa.Array, *others: pa.Array) -> pa.Array:
+    """Bytes that any DataSketches aggregate hashes as we hash each row's key."""
+    return stand_ins([first, *others])
+
+
 def merge(first: pa.Array, *others: pa.Array) -> pa.Array:
-    """Each row's union."""
+    """Each row's union, of sketches and of arrays of them."""
     return columns.merge_rows([first, *others])
 
 
@@ -97,7 +103,7 @@ def jaccard(a: pa.Array, b: pa.Array) -> pa.Array:
 def intersection_size(first: pa.Array, *others: pa.Array, without: pa.Array = None) -> pa.Array:
     """How many are in all of each row's sets, and in none of an array of sketches at the end."""
     sets = [first, *others]
-    if without is None and others and hasattr(others[-1], "value_lengths"):
+    if without is None and others and is_list(others[-1]):
         without = sets.pop()
     excluded = [] if without is None else [_union_of_each(without)]
     check_set_count(len(sets), len(excluded))
@@ -107,6 +113,15 @@ def intersection_size(first: pa.Array, *others: pa.Array, without: pa.Array = No
         lambda *row: [estimators.intersection(row[: len(sets)], row[len(sets) :])],
     )
     return counts(sizes[0])
+
+
+def segment_size(expression: str, *sets: pa.Array, confidence: float = 0.95) -> pa.Array:
+    """The size of a set expression over each row's sets, with its interval. NULL is empty."""
+    estimators.check_confidence(confidence)
+    merged, regions = estimators.Segment.parse(expression, len(sets))
+    unions = [_union_or_empty([sets[number] for number in one]) for one in merged]
+    figures = _by_row(unions, 3, lambda *row: list(estimators.segment(row, regions, confidence)))
+    return _struct(dict(zip(COUNT_FIELDS, map(counts, figures), strict=True)))
 
 
 def check_set_count(included: int, excluded: int) -> None:
@@ -154,15 +169,19 @@ def _by_row(sets: list[pa.Array], width: int, solve: Callable[..., Sequence[Floa
 
 def _union_of_each(arrays: pa.Array) -> pa.Array:
     """Merge each array of sketches: NULL if it is NULL or holds one."""
-    if not hasattr(arrays, "value_lengths"):
+    if not is_list(arrays):
         return arrays
-    owners = np.repeat(np.arange(len(arrays)), arrays.value_lengths().fill_null(0).to_numpy())
-    merged = columns.merge_groups(arrays.flatten(), owners, len(arrays))
     unknown = nulls(arrays)
-    unknown[owners[nulls(arrays.flatten())]] = True
-    filled = merged.fill_null(columns.empty_sketch(DEFAULT_PRECISION))
-    return filled.take(pa.array(np.arange(len(arrays)), mask=unknown))
+    unknown[list_owners(arrays)[nulls(arrays.flatten())]] = True
+    return _union_or_empty([arrays]).take(pa.array(np.arange(len(arrays)), mask=unknown))
 
 
-def _struct(fields: dict[str, pa.Array], null: Bools) -> pa.Array:
-    return pa.StructArray.from_arrays(list(fields.values()), list(fields), mask=pa.array(null))
+def _union_or_empty(sets: list[pa.Array]) -> pa.Array:
+    is_one = len(sets) == 1 and not is_list(sets[0])
+    union = columns.as_binary(sets[0]) if is_one else columns.merge_rows(sets)
+    return union.fill_null(columns.empty_sketch(DEFAULT_PRECISION))
+
+
+def _struct(fields: dict[str, pa.Array], null: Bools | None = None) -> pa.Array:
+    mask = None if null is None else pa.array(null)
+    return pa.StructArray.from_arrays(list(fields.values()), list(fields), mask=mask)

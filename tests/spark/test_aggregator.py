@@ -111,7 +111,10 @@ def test_every_key_type_hashes_as_in_memory(spark, session_settings):
     keys = {name: F.expr(f"IF(id = 0, NULL, {sql})") for name, (sql, _) in cases.items()}
     keys["composite"] = [F.lit("a"), F.expr("IF(id = 0, NULL, 1)")]
     expected = [*(stored([value]) for _, value in cases.values()), stored([("a", 1)])]
-    assert only(hll.sketch(spark.range(0, 2, 1, 1), keys)) == tuple(expected)
+    values = spark.range(0, 2, 1, 1)
+    assert only(hll.sketch(values, keys)) == tuple(expected)
+    stand_ins = [H.key(*key) if isinstance(key, list) else H.key(key) for key in keys.values()]
+    assert only(values.agg(*map(H.sketch_agg, stand_ins))) == tuple(expected)
 
 
 def test_invalid_utf8_keeps_its_bytes_on_both_routes(spark):

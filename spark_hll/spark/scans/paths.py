@@ -1,13 +1,13 @@
 """From paths to a scan, with no help from Spark, which may be remote or unable to reach them."""
 
 import os
-import warnings
 from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 from pyspark.sql import DataFrame, SparkSession
 
+from spark_hll.spark.arguments import warn
 from spark_hll.spark.scans import filters, partitions, samples
 from spark_hll.spark.scans.catalog import Catalog, Found
 from spark_hll.spark.scans.clocks import session_zone
@@ -43,10 +43,7 @@ class Paths:
                 "as /*"
             )
         if skipped := [file for root in self._roots for file in root.skipped]:
-            warnings.warn(
-                f"{skipped[0].path} lies beside partition folders, so it is left out, as by Spark",
-                stacklevel=3,
-            )
+            warn(f"{skipped[0].path} lies beside partition folders, so it is left out, as by Spark")
 
     def read_with_spark(self) -> DataFrame:
         """The rows as Spark's own reader gives them."""
