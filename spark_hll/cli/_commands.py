@@ -13,7 +13,7 @@ from spark_hll.cli._errors import CommandError, require
 from spark_hll.cli._inputs import Input
 from spark_hll.cli._inspect import inspect
 from spark_hll.cli._jobs import rollup, stream
-from spark_hll.cli._outputs import PARQUET, PICTURES, RESULTS, Output, print_rows, refuse_to_touch
+from spark_hll.cli._outputs import PICTURES, RESULTS, Output, print_rows, refuse_to_touch
 from spark_hll.cli._session import session
 from spark_hll.core.registers import DEFAULT_PRECISION
 from spark_hll.estimators import check_confidence
@@ -34,8 +34,7 @@ def run(args: Namespace) -> None:
         return demo(args)
     _complete(args)
     source = Input(args)
-    suffixes = PARQUET if args.command in ("sketch", "merge") else RESULTS
-    output = None if args.output is None else Output.claim(args.output, suffixes, args.overwrite)
+    output = None if args.output is None else Output.claim(args.output, RESULTS, args.overwrite)
     picture = None if args.plot is None else Output.claim(args.plot, PICTURES, args.overwrite)
     if picture:
         require("matplotlib", extra="plot")
@@ -70,13 +69,7 @@ def _sketches(spark: SparkSession, source: Input, args: Namespace) -> DataFrame:
     """The stored sketches, or with --key new ones, for each group that the command tells apart."""
     groups = [*args.by, *filter(None, (args.label, args.time))]
     if not args.key:
-        stored = source.read(spark, groups)
-        if args.sketch.casefold() not in map(str.casefold, stored.columns):
-            raise CommandError(
-                f"there is no column {args.sketch!r} among {stored.columns}: name the sketches "
-                "with --sketch, or what to count with --key."
-            )
-        return stored
+        return source.read_sketches(spark, groups)
     return source.sketch(spark, args.key, groups, args.precision)
 
 
@@ -104,7 +97,7 @@ def _deliver(rows: DataFrame, args: Namespace, output: Output | None) -> None:
     if args.command in ("count", "rolling"):
         rows = with_counts(rows, rows.columns[:-1], check_confidence(args.confidence))
     if output:
-        output.write(rows)
+        output.write(rows, ends_in_sketches=args.command in ("sketch", "merge"))
     elif args.command in ("overlap", "similar"):
         groups = rows.columns[: len(args.by)]
         print_rows(rows.select(*map(quoted, groups), *_PAIR_HEADLINE.split()))

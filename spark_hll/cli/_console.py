@@ -52,6 +52,7 @@ def without_library_noise() -> Iterator[None]:
             warnings.filterwarnings("ignore", module="pyspark")
             # The command always tries to read directly, and its user has not asked it to.
             warnings.filterwarnings("ignore", "direct=True has no effect")
+            warnings.showwarning = lambda message, *_, **__: note(f"Warning: {message}")
             yield
     finally:
         logging.disable(level)

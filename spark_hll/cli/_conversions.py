@@ -1,4 +1,4 @@
-"""--type: conversions that stop at a value which does not fit, where a cast would give NULL."""
+"""Conversions that stop at a value which does not fit, where a cast would give NULL."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import DataType, DateType, NumericType, TimestampNTZType, TimestampType
 
 from spark_hll.cli._errors import CommandError
+from spark_hll.core.codec import layout
 from spark_hll.spark.arguments import resolve
 
 # Spark 3.5 has try_cast only in SQL, so the value gets a name that needs no quoting.
@@ -33,6 +34,21 @@ def convert(df: DataFrame, name: str, to: str, date_format: str | None) -> DataF
     refusal = refuse(F.lit(f"column {name!r} holds '"), text, F.lit(f"', which is no {to}: {fix}."))
     checked = F.when(text != "", F.coalesce(converted, refusal))
     return df.withColumn(_VALUE, value).withColumn(name, checked).drop(_VALUE)
+
+
+def sketches_of_text(text: Column) -> Column:
+    """Decode base64 or hex. Other text is kept as bytes, which are then found to be no sketch."""
+    unbroken = F.regexp_replace(text, r"\s", "")
+    digits = F.regexp_replace(unbroken, f"^{layout.HEX_PREFIX}", "")
+    decoded = F.when(digits.rlike(f"^{layout.HEX_START}"), F.unhex(digits)).when(
+        unbroken.rlike(f"^{layout.BASE64_START}"), F.try_to_binary(unbroken, F.lit("base64"))
+    )
+    return F.when(unbroken != "", F.coalesce(decoded, text.cast("binary")))
+
+
+def text_of_sketches(sketch: Column) -> Column:
+    """base64 on one line, which some versions of Spark would break as for mail."""
+    return F.regexp_replace(F.base64(sketch), r"\s", "")
 
 
 def refuse(*message: Column) -> Column:

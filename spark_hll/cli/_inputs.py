@@ -10,13 +10,14 @@ from pathlib import PurePosixPath
 from urllib.parse import unquote
 
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql.types import StringType
 
 import spark_hll as hll
-from spark_hll.cli._conversions import convert
+from spark_hll.cli._conversions import convert, sketches_of_text
 from spark_hll.cli._errors import CommandError
 from spark_hll.cli._storage import Location
 from spark_hll.cli._text_files import COMPRESSIONS, TextFile, partition_values, read_text
-from spark_hll.spark.arguments import ColumnOrName
+from spark_hll.spark.arguments import ColumnOrName, quoted
 from spark_hll.spark.scans.globs import escaped
 from spark_hll.spark.scans.listing import list_roots
 from spark_hll.spark.scans.logs import TableError
@@ -26,6 +27,7 @@ _FORMATS = {
     **dict.fromkeys([".csv", ".tsv", ".txt"], "csv"),
     **dict.fromkeys([".jsonl", ".ndjson", ".json"], "jsonl"),
 }
+_NAME_IT = "name the sketches with --sketch, or what to count with --key."
 
 
 class Input:
@@ -70,12 +72,22 @@ class Input:
             return hll.sketch_parquet(spark, root.pattern, key, by=by, precision=precision)
         return sketch_each(self.read_each(spark, [*key, *by]), key, by, precision)
 
-    def read(self, spark: SparkSession, columns: list[str]) -> DataFrame:
-        """At least these columns, after --type and --where."""
-        return _union(self.read_each(spark, columns))
+    def read_sketches(self, spark: SparkSession, labels: list[str] | None) -> DataFrame:
+        """The stored sketches, decoded if they are text, and at least these labels, or else all."""
+        name = self._args.sketch
+        if self.format in ("csv", "jsonl"):
+            every = self._text_files()[0].columns_beside(name, _NAME_IT)
+            labels = every if labels is None else labels
+        stored = _union(self.read_each(spark, [*(labels or []), name]))
+        found = [field for field in stored.schema if field.name.casefold() == name.casefold()]
+        if not found:
+            raise CommandError(f"there is no column {name!r} among {stored.columns}: {_NAME_IT}")
+        if isinstance(found[0].dataType, StringType):
+            return stored.withColumn(found[0].name, sketches_of_text(quoted(found[0].name)))
+        return stored
 
     def read_each(self, spark: SparkSession, columns: list[str]) -> list[DataFrame]:
-        """`read`, with a DataFrame for each table or folder: a union cannot be read directly."""
+        """At least these columns, after --type and --where. A union could not be read directly."""
         if self.format == "table":
             frames = [spark.table(name) for name in self._args.input]
         elif self.format == "parquet":
@@ -122,18 +134,18 @@ class Input:
         patterns = [[root.pattern for root in group] for group in (*groups, loose) if group]
         return [reader.parquet(*group) for group in patterns]
 
-    def _read_text(self, spark: SparkSession, columns: list[str]) -> DataFrame:
-        args = self._args
-        if not args.key:
-            raise CommandError("CSV and JSON hold no sketches: name what to count with --key.")
-        is_csv = self.format == "csv"
-        files = [
+    def _text_files(self) -> list[TextFile]:
+        args, is_csv = self._args, self.format == "csv"
+        return [
             TextFile(
                 file, info.size, partition_values(file, root), is_csv, args.encoding, args.delimiter
             )
             for root, listing in self._files.items()
             for file, info in listing.items()
         ]
+
+    def _read_text(self, spark: SparkSession, columns: list[str]) -> DataFrame:
+        args, files = self._args, self._text_files()
         wanted = [*columns, *(name for name, _ in args.type or [])]
         wanted += [name for name in files[0].columns(wanted) if _mentions(args.where or "", name)]
         # Spark takes names that differ only in case for one column.

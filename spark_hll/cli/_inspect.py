@@ -14,11 +14,12 @@ from spark_hll.cli._inputs import Input
 from spark_hll.cli._outputs import print_rows
 from spark_hll.spark.arguments import resolve_sketch
 from spark_hll.spark.builtins import header_byte
+from spark_hll.spark.grouping import aggregated
 
 
 def inspect(spark: SparkSession, source: Input, args: Namespace) -> None:
     """Print a row for each precision. With damaged sketches, list their rows and fail."""
-    stored = source.read(spark, [])
+    stored = source.read_sketches(spark, labels=None)
     sketch, name, _ = resolve_sketch(stored, args.sketch)
     is_valid = H.is_valid(sketch)
     # Spark runs a UDF on every row, whatever `when` surrounds it, so its input is what is masked.
@@ -29,7 +30,9 @@ def inspect(spark: SparkSession, source: Input, args: Namespace) -> None:
         F.length(sketch).alias("bytes"),
         H.estimate(sound).alias("estimate"),
     )
-    summary = facts.groupBy("state", "precision").agg(
+    summary = aggregated(
+        facts,
+        ["state", "precision"],
         F.count("*").alias("sketches"),
         F.sum("bytes").alias("bytes"),
         F.min("estimate").alias("smallest"),

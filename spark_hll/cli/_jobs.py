@@ -18,7 +18,9 @@ from spark_hll.cli._history import DAY, SKETCH, add_sketches
 from spark_hll.cli._inputs import Input, sketch_each
 from spark_hll.cli._outputs import refuse_to_touch
 from spark_hll.cli._storage import Location
-from spark_hll.spark.arguments import quoted, resolve
+from spark_hll.spark.arguments import check_type, quoted, resolve
+from spark_hll.spark.builtins import any_key
+from spark_hll.spark.grouping import aggregated
 
 _TIME = "_spark_hll_time"
 _WINDOW_START = "window_start"
@@ -54,22 +56,18 @@ def stream(spark: SparkSession, source: Input, args: Namespace) -> None:
     inputs = source.locations(spark)
     refuse_to_touch(inputs, table)
     refuse_to_touch([*inputs, table], checkpoint)
-    if len(args.key) > 1:
-        raise CommandError("stream counts one column: for a composite key, use rollup.")
-
     _check_groups(args)
     events = _timed(source.read_stream(spark), args)
     recipe = _recipe(events, args)
     groups = [resolve(events, name) for name in args.by]
-    sketches = (
-        events.withWatermark(_TIME, args.watermark)
-        .groupBy(F.window(_TIME, args.window), *(group.column for group in groups))
-        .agg(H.sketch_agg(resolve(events, args.key[0]).column, args.precision).alias(SKETCH))
-        .select(
-            F.col("window.start").alias(_WINDOW_START),
-            *(quoted(group.name) for group in groups),
-            SKETCH,
-        )
+    sketches = aggregated(
+        events.withWatermark(_TIME, args.watermark),
+        [F.window(_TIME, args.window), *(group.column for group in groups)],
+        H.sketch_agg(_stream_key(events, args.key), args.precision).alias(SKETCH),
+    ).select(
+        F.col("window.start").alias(_WINDOW_START),
+        *(quoted(group.name) for group in groups),
+        SKETCH,
     )
     writer = (
         sketches.writeStream.outputMode("update")
@@ -80,6 +78,15 @@ def stream(spark: SparkSession, source: Input, args: Namespace) -> None:
         _follow(writer.trigger(availableNow=True).start())
     else:
         _follow(writer.trigger(processingTime=_BATCH_INTERVAL).start())
+
+
+def _stream_key(events: DataFrame, names: list[str]) -> Column:
+    parts = [resolve(events, name) for name in names]
+    if len(parts) == 1 and isinstance(parts[0].type, StringType):
+        return parts[0].column  # As it is, so that Spark follows its collation.
+    for part in parts:
+        check_type(part.name, part.type, as_key=True)
+    return any_key([(part.column, part.type) for part in parts])
 
 
 def _check_groups(args: Namespace) -> None:

@@ -14,6 +14,7 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import ArrayType, BinaryType, NumericType, StringType, StructField
 
 from spark_hll.cli._console import note, show, table
+from spark_hll.cli._conversions import text_of_sketches
 from spark_hll.cli._errors import CommandError
 from spark_hll.cli._storage import SCRATCH_PREFIX, Location, scratch_in
 from spark_hll.spark.arguments import quoted
@@ -21,8 +22,8 @@ from spark_hll.spark.arguments import quoted
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-PARQUET = ("", ".parquet")
-RESULTS = (*PARQUET, ".csv", ".jsonl", ".json")
+_PARQUET = ("", ".parquet")
+RESULTS = (*_PARQUET, ".csv", ".jsonl", ".json")
 PICTURES = (".png", ".svg", ".pdf")
 _PRINTED_ROWS = 1_000
 _RESULT_FILE = r"\.?(part-.*\.parquet|_SUCCESS|_(started|committed)_\w+)(\.crc)?"
@@ -46,12 +47,14 @@ class Output:
         output._check_free()
         return output
 
-    def write(self, rows: DataFrame) -> None:
+    def write(self, rows: DataFrame, *, ends_in_sketches: bool = False) -> None:
         """Parquet is a folder that all tasks write. CSV and JSON Lines are one sorted file."""
         with self._staged() as staged:
-            if self.location.suffix in PARQUET:
+            if self.location.suffix in _PARQUET:
                 rows.write.parquet(staged.uri)
                 return
+            if ends_in_sketches:
+                rows = rows.withColumn(rows.columns[-1], text_of_sketches(quoted(rows.columns[-1])))
             parts = staged.parent / "parts"
             rows = rows.repartition(1).sortWithinPartitions(*map(quoted, rows.columns))
             if self.location.suffix == ".csv":

@@ -107,13 +107,13 @@ _COMMANDS = {
     "merge": _Command(
         "merge stored sketches into coarser groups",
         required="--output",
-        optional=f"--by --sketch --overwrite {_READING}",
+        optional=f"--by --sketch --overwrite {_READING_TEXT}",
         example="daily --by country --output countries",
     ),
     "inspect": _Command(
         "describe stored sketches and find damaged ones",
         required="",
-        optional="--sketch --where --format",
+        optional="--sketch --where --format --encoding --delimiter",
         example="daily",
     ),
     "overlap": _Command(

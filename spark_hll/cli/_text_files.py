@@ -17,7 +17,14 @@ from pyspark.sql.types import StringType, StructField, StructType
 
 from spark_hll.cli._errors import CommandError
 from spark_hll.cli._storage import Location
-from spark_hll.cli._text_formats import csv_header, json_keys, read_csv, read_json_lines
+from spark_hll.cli._text_formats import (
+    MissingColumn,
+    csv_header,
+    json_keys,
+    only_match,
+    read_csv,
+    read_json_lines,
+)
 
 COMPRESSIONS = {".gz": "gzip", ".bz2": "bz2", ".zst": "zstd"}
 _BYTES_PER_TASK = 1 << 24
@@ -48,6 +55,17 @@ class TextFile:
             else:
                 names = json_keys(text)
         return [*names, *self.partition]
+
+    def columns_beside(self, name: str, advice: str) -> list[str]:
+        """The names of the other columns. If this one is missing, the error ends in the advice."""
+        try:
+            names = self.columns([name])
+            own = only_match(name, names)
+        except CommandError as error:
+            if isinstance(error.__context__ or error, MissingColumn):
+                raise CommandError(f"{str(error).removesuffix('.')}. Or else {advice}") from None
+            raise
+        return [other for other in names if other and other != own]
 
     def batches(self, wanted: Sequence[str]) -> Iterator[pa.RecordBatch]:
         inside = self._inside(wanted)

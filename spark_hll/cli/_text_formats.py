@@ -34,6 +34,15 @@ _JSON = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
 Columns = dict[str, pa.Array]
 
 
+class MissingColumn(CommandError):
+    """A file lacks a column that was asked for."""
+
+    def __init__(self, column: str, names: Sequence[str], hint: str = "") -> None:
+        super().__init__(
+            f"there is no column {column!r}; use one of {str(list(names))[:300]}.{hint}"
+        )
+
+
 def csv_header(
     lines: Iterator[str], wanted: Sequence[str], delimiter: str | None
 ) -> tuple[list[str], str, int]:
@@ -56,14 +65,14 @@ def csv_header(
         raise CommandError("it is not UTF-8 text: pass --encoding, such as --encoding utf-16-le.")
     missing = [column for column in wanted if not _matches(column, widest)] or wanted
     hint = " If that is not the header, pass --delimiter or delete the lines above it."
-    raise CommandError(_no_such_column(missing[0], widest) + hint)
+    raise MissingColumn(missing[0], widest, hint)
 
 
 def read_csv(text: TextIO, wanted: Sequence[str], delimiter: str | None) -> Iterator[Columns]:
     """Batches of the wanted columns, trimmed, with NULL for an empty cell."""
     csv.field_size_limit(_LONGEST_FIELD)
     header, delimiter, header_line = csv_header(text, wanted, delimiter)
-    names = {column: _only_match(column, header) for column in wanted}
+    names = {column: only_match(column, header) for column in wanted}
     reader = csv.reader(text, delimiter=delimiter, **_CSV_DIALECT)
     first_row = header_line + 1
     try:
@@ -96,7 +105,7 @@ def read_json_lines(text: TextIO, wanted: Sequence[str]) -> Iterator[Columns]:
         yield {column: _json_column(records, column, list(keys)) for column in wanted}
     for column in wanted:
         if seen and not _matches(column, list(seen)):
-            raise CommandError(_no_such_column(column, list(seen)))
+            raise MissingColumn(column, list(seen))
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -202,12 +211,11 @@ def _matches(column: str, names: Sequence[str]) -> list[str]:
     return exact or [name for name in names if _plain(name) == _plain(column)]
 
 
-def _only_match(column: str, names: Sequence[str]) -> str:
+def only_match(column: str, names: Sequence[str]) -> str:
+    """The one name of a file that stands for a column."""
+    if not _matches(column, names):
+        raise MissingColumn(column, names)
     name, *others = _matches(column, names)
     if others:
         raise CommandError(f"{column!r} could be any of {[name, *others]}: rename all but one.")
     return name
-
-
-def _no_such_column(column: str, names: Sequence[str]) -> str:
-    return f"there is no column {column!r}; use one of {str(list(names))[:300]}."

@@ -39,7 +39,7 @@ def test_an_output_is_replaced_only_when_asked_and_only_by_a_whole_result(run):
         ("rollup daily --key id --time day --into daily", "overlaps the input"),
         ("merge daily --output work --overwrite", "leaves it alone"),
         ("overlap daily --label id --plot work/old.png", "--overwrite"),
-        ("merge daily --output sketches.csv", ".parquet"),
+        ("merge daily --output sketches.xlsx", ".parquet"),
     ],
 )
 def test_nothing_stored_is_lost(run, spark, line, message):

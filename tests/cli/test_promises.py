@@ -15,8 +15,8 @@ ANALYSIS = f"--key --sketch --precision --output --overwrite {TEXT}"
 FLAGS = {
     "count": f"--by --confidence {ANALYSIS}",
     "sketch": f"--key --by --precision --output --overwrite {TEXT}",
-    "merge": f"--by --sketch --output --overwrite {READING}",
-    "inspect": "--sketch --where --format",
+    "merge": f"--by --sketch --output --overwrite {TEXT}",
+    "inspect": "--sketch --where --format --encoding --delimiter",
     "overlap": f"--label --by --plot {ANALYSIS}",
     "similar": f"--label --threshold {ANALYSIS}",
     "venn": f"--label --by --plot {ANALYSIS}",

@@ -35,3 +35,12 @@ def test_a_restarted_stream_ends_with_the_bytes_of_the_batch_job(job, events, ca
     assert "later than --watermark" in capsys.readouterr().err
     assert job(f"daily_rollup.py {OPTIONS} --into streamed") == 0
     assert stored("streamed") == events.sketches(lambda at: at)
+
+
+def test_a_stream_takes_any_key(job, events):
+    events.write("arrivals/1.parquet", hours=[0, 1], users=range(2_000))
+    for name, key in {"pairs": "--key user --key at", "times": "--key at"}.items():
+        options = f"arrivals {key} --time at --by site --window '1 hour'"
+        assert job(f"streaming_windows.py {options} --into {name} --checkpoint {name}0 --once") == 0
+        assert job(f"daily_rollup.py {options} --into {name}1") == 0
+        assert stored(name) == stored(f"{name}1") != []
