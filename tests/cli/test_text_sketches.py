@@ -20,7 +20,7 @@ def test_sketches_are_written_as_base64_and_read_back(run, name):
     ]
     run(f"merge {name} --output all.csv")
     (row,) = csv.DictReader(Path("all.csv").read_text().splitlines())
-    assert base64.b64decode(row["sketch"], validate=True) == stored("12345")
+    assert base64.b64decode(row["sketch"], validate=True) == stored(list("12345"))
 
 
 def test_every_spelling_of_a_sketch_is_read(run):
