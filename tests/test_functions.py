@@ -177,7 +177,7 @@ def test_sql_aggregates(spark):
 
 @pytest.mark.usefixtures("sets")
 def test_large_ids_beside_nulls_in_a_window_are_right_or_refused(spark):
-    call = "SELECT {} OVER () FROM range(4) LIMIT 1".format
+    call = "SELECT {} OVER (ORDER BY id ROWS 3 PRECEDING) FROM range(4) ORDER BY -id LIMIT 1".format
     ids = "IF(id = 0, NULL, id + 9007199254740992)"
     expected = stored([2**53 + n for n in (1, 2, 3)])
     (advised,) = only(spark.sql(call(f"hll_sketch_agg(hll_key({ids}), 14)")))
@@ -280,6 +280,13 @@ def test_sketch_agg_follows_a_collation(spark):
 def test_result_names(sets):
     result = sets.select(H.jaccard("a", F.col("b")), H.estimate(H.merge("a", "b")))
     assert result.columns == ["hll_jaccard(a, b)", "hll_estimate(hll_merge(a, b))"]
+
+
+def test_functions_nest_at_any_depth(spark):
+    union = H.merge(H.sketch_agg("id"), H.sketch_agg(F.col("id") + 3))
+    result = spark.range(5).agg(H.estimate(union))
+    assert only(result) == (8,)
+    assert result.columns[0].startswith("hll_estimate(hll_merge(hll_agg(id), hll_agg(")
 
 
 def test_the_accessor(spark, sets):

@@ -82,13 +82,25 @@ def as_column(column: ColumnOrName) -> Column:
     raise TypeError(f"expected a column name or a Column, not {column!r}")
 
 
+def expression_text(column: Column) -> str:
+    """How Spark prints a Column."""
+    try:
+        return repr(column).removeprefix("Column<'").removesuffix("'>")
+    except AnalysisException:  # Spark 3.5, on a Python function with an alias in its arguments.
+        return str(column._jc.expr().toString())  # type: ignore[operator]
+
+
 def display_name(column: ColumnOrName) -> str:
     """What to call a column inside the name of a result: its alias, if it has one."""
     if isinstance(column, str):
         return column
-    text = repr(column).removeprefix("Column<'").removesuffix("'>")
-    aliased = re.search(r" AS (?:`([^`]*)`|(\w+|hll_\w+\(.*\)))(?:#\d+L?)?$", text)
-    return aliased[1] or aliased[2] if aliased else text
+    text = expression_text(column)
+    # An alias inside the expression leaves parentheses unmatched after it.
+    for start in reversed([found.end() for found in re.finditer(" AS ", text)]):
+        alias = re.fullmatch(r"(?:`([^`]*)`|(\w+|hll_\w+\(.*\)))(?:#\d+L?)?", text[start:])
+        if alias and alias[0].count("(") == alias[0].count(")"):
+            return alias[1] or alias[2]
+    return text
 
 
 def spelled(df: DataFrame, column: ColumnOrName) -> str:

@@ -8,7 +8,7 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from spark_hll.spark.arguments import ColumnOrName, Resolved
+from spark_hll.spark.arguments import ColumnOrName, Resolved, expression_text
 from spark_hll.workers.batches import column_names
 
 _TIME_WINDOW = re.compile(r"window\s*\(", re.IGNORECASE)
@@ -51,7 +51,7 @@ def has_sessions(rows: DataFrame, labels: int) -> bool:
 
 
 def _changes_rows(df: DataFrame, key: list[Resolved]) -> bool:
-    calls = [part.column for part in key if "(" in repr(part.column)]
+    calls = [part.column for part in key if "(" in expression_text(part.column)]
     if not calls:
         return False
     try:
@@ -59,4 +59,4 @@ def _changes_rows(df: DataFrame, key: list[Resolved]) -> bool:
         df.select(F.struct(*calls)).columns  # noqa: B018
     except AnalysisException:
         return True
-    return any(_TIME_WINDOW.search(repr(column)) for column in calls)
+    return any(_TIME_WINDOW.search(expression_text(column)) for column in calls)
