@@ -27,6 +27,8 @@ __all__ = [
     "Sketch",
     "SketchError",
     "count_distinct",
+    "cumulative",
+    "growth",
     "merge",
     "overlap",
     "register",
@@ -40,7 +42,15 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from spark_hll.analysis import overlap, retention, rolling, similarity_join, venn
+    from spark_hll.analysis import (
+        cumulative,
+        growth,
+        overlap,
+        retention,
+        rolling,
+        similarity_join,
+        venn,
+    )
     from spark_hll.registration import register
     from spark_hll.spark.aggregator import count_distinct, merge, sketch
     from spark_hll.spark.parquet import sketch_parquet
@@ -48,7 +58,15 @@ if TYPE_CHECKING:
 else:
     # These need pyspark and Sketch does not, so they are imported on first use.
     _HOMES = {
-        "analysis": ("overlap", "retention", "rolling", "similarity_join", "venn"),
+        "analysis": (
+            "cumulative",
+            "growth",
+            "overlap",
+            "retention",
+            "rolling",
+            "similarity_join",
+            "venn",
+        ),
         "registration": ("register",),
         "spark.aggregator": ("count_distinct", "merge", "sketch"),
         "spark.parquet": ("sketch_parquet",),

@@ -5,6 +5,7 @@ Plots collect their rows on the driver, up to `MAX_ROWS`.
 
 from __future__ import annotations
 
+import datetime as dt
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -12,27 +13,72 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 try:
-    from matplotlib import ticker
+    from matplotlib import dates, ticker
     from matplotlib.figure import Figure
 except ModuleNotFoundError:
     raise ModuleNotFoundError(
         "Plots need matplotlib: run `pip install matplotlib`.", name="matplotlib"
     ) from None
 
+from pyspark.sql import functions as F
+
 from spark_hll import functions as H
+from spark_hll.analysis.calendar import UNIT_MARK
 from spark_hll.spark.arguments import quoted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from pyspark.sql import DataFrame
+    from pyspark.sql import Column, DataFrame
 
-__all__ = ["overlap", "retention", "rolling", "venn"]
+__all__ = ["growth", "overlap", "retention", "rolling", "venn"]
 
 MAX_ROWS = 20_000
 _MAX_LINES = 10
 _MAX_TICKS = 40
 _MAX_WRITTEN_CELLS = 16
 _INK, _FAINT = "#1f5f8b", "#d9dee3"
+_GROWTH_COLORS = {"retained": _INK, "returned": "#7fb2d6", "new": "#5aa469", "churned": "#e08a3c"}
+# For each unit: how to write a period, and about how many days it has.
+_UNITS = {
+    "hour": ("%Y-%m-%d %H:%M", 1 / 24),
+    "day": ("%Y-%m-%d", 1),
+    "week": ("%Y-%m-%d", 7),
+    "month": ("%Y-%m", 30),
+    "quarter": ("%Y Q{quarter}", 91),
+    "year": ("%Y", 365),
+}
+_MAX_PERIOD_TICKS = 13
+
+
+def growth(df: DataFrame) -> Figure:
+    """The result of `hll.growth`: new, retained and returned above the axis, and churned below.
+
+    Examples
+    --------
+    >>> from spark_hll import plot
+    >>> plot.growth(hll.growth(hll.sketch(visits, "user", by="day"), "day")).savefig("growth.png")
+    """
+    _require(df, "growth", ["active", *_GROWTH_COLORS])
+    time = df.columns[max(df.columns.index("active") - 1, 0)]
+    unit = _unit(df, time)
+    rows = _one_group(df.withColumn(time, _as_text(time)), "growth", [time, *_GROWTH_COLORS])
+    texts, *numbers = zip(*sorted(rows), strict=True)
+    starts = list(map(dt.datetime.fromisoformat, texts))
+
+    figure = Figure(figsize=(8, 4), layout="constrained")
+    axes = figure.subplots()
+    width, top = 0.8 * _UNITS[unit][1], np.zeros(len(starts))
+    for (name, color), sizes in zip(_GROWTH_COLORS.items(), np.array(numbers, float), strict=True):
+        heights, bottoms = (-sizes, 0 * top) if name == "churned" else (sizes, top)
+        axes.bar(np.array(starts), heights, width, bottom=bottoms, color=color, label=name)
+        top = top + sizes
+    axes.axhline(0, color="black", linewidth=0.8)
+    bars = axes.containers
+    figure.legend(handles=[*bars[2::-1], bars[3]], loc="outside right upper", frameon=False)
+    axes.set(title=f"Active in each {unit}, and those who left")
+    _time_axis(axes, starts, unit)
+    _count_axis(axes, from_zero=False)
+    return figure
 
 
 def overlap(df: DataFrame) -> Figure:
@@ -64,15 +110,20 @@ def retention(df: DataFrame) -> Figure:
     >>> daily = hll.sketch(visits, "user", by="day")
     >>> plot.retention(hll.retention(daily, "day", periods=[1])).savefig("retention.png")
     """
-    rows = _one_group(df, "retention", ["start", "period", "rate"])
-    cells = {(start, period): rate for start, period, rate in rows}
+    _require(df, "retention", columns := ["start", "period", "rate"])
+    unit = _unit(df, "start")
+    rows = _one_group(df.withColumn("start", _as_text("start")), "retention", columns)
+    cells = {
+        (_period_name(dt.datetime.fromisoformat(start), unit), period): rate
+        for start, period, rate in rows
+    }
     figure, axes = _heat_map(cells, "share seen again", "{:.0%}")
-    axes.set(title="Retention", xlabel="days later", ylabel="start")
+    axes.set(title="Retention", xlabel=f"{unit}s later", ylabel="start")
     return figure
 
 
 def rolling(df: DataFrame) -> Figure:
-    """The counts of `hll.rolling` over time, with their 95% band: a line for each group.
+    """The counts of `hll.rolling` or `hll.cumulative`, with their 95% band: a line for each group.
 
     Examples
     --------
@@ -80,14 +131,16 @@ def rolling(df: DataFrame) -> Figure:
     >>> daily = hll.sketch(visits, "user", by="day")
     >>> plot.rolling(hll.rolling(daily, "day", days=7)).savefig("weekly.png")
     """
-    if [kind for _, kind in df.dtypes[-2:]] != ["date", "binary"]:
-        raise ValueError("expected the result of hll.rolling, which ends in a date and a sketch")
-    *labels, sketch = map(quoted, df.columns)
+    kinds = [kind.removesuffix("_ntz") for _, kind in df.dtypes[-2:]]
+    if kinds not in (["date", "binary"], ["timestamp", "binary"]):
+        raise ValueError("expected the result of hll.rolling, which ends in a time and a sketch")
+    *labels, time, sketch = df.columns
+    figures = H.estimate(quoted(sketch)), H.bounds(quoted(sketch))
     lines = defaultdict(list)
-    for *group, day, count, ends in _collect(
-        df.select(*labels, H.estimate(sketch), H.bounds(sketch))
+    for *group, start, count, ends in _collect(
+        df.select(*map(quoted, labels), _as_text(time), *figures)
     ):
-        lines[", ".join(map(_text, group))].append((day, count, *ends))
+        lines[", ".join(map(_text, group))].append((dt.datetime.fromisoformat(start), count, *ends))
     if len(lines) > _MAX_LINES:
         raise ValueError(f"a plot tells {_MAX_LINES} groups apart, not {len(lines)}; filter them")
 
@@ -98,10 +151,10 @@ def rolling(df: DataFrame) -> Figure:
         # The space keeps matplotlib from hiding a name that starts with an underscore.
         (line,) = axes.plot(days, counts, label=f" {name}", marker="." if len(days) < 40 else "")
         axes.fill_between(days, lower, upper, color=line.get_color(), alpha=0.25, linewidth=0)
-    if len(labels) > 1:
+    if labels:
         figure.legend(loc="outside right upper", frameon=False)
-    axes.tick_params(axis="x", labelrotation=30)
-    axes.set(title="Rolling distinct count, with its 95% interval")
+    axes.set(title="Distinct count, with its 95% interval")
+    _time_axis(axes, [point[0] for points in lines.values() for point in points], _unit(df, time))
     _count_axis(axes)
     return figure
 
@@ -144,12 +197,16 @@ def _collect(df: DataFrame) -> list[Any]:
     return rows
 
 
-def _one_group(df: DataFrame, analysis: str, columns: Sequence[str]) -> list[Any]:
-    """These columns of the rows; the groups, which come before them, must all be the same."""
+def _require(df: DataFrame, analysis: str, columns: Sequence[str]) -> None:
     if missing := [name for name in columns if name not in df.columns]:
         raise ValueError(
             f"expected the result of hll.{analysis}, which has a column {missing[0]!r}"
         )
+
+
+def _one_group(df: DataFrame, analysis: str, columns: Sequence[str]) -> list[Any]:
+    """These columns of the rows; the groups, which come before them, must all be the same."""
+    _require(df, analysis, columns)
     groups = df.columns[: min(map(df.columns.index, columns))]
     rows = _collect(df.select(*map(quoted, [*groups, *columns])))
     if len({repr(row[: len(groups)]) for row in rows}) > 1:
@@ -183,10 +240,38 @@ def _heat_map(cells: dict[tuple[Any, Any], Any], scale: str, form: str) -> tuple
     return figure, axes
 
 
-def _count_axis(axes: Axes) -> None:
-    axes.set_ylim(bottom=0)
+def _unit(df: DataFrame, time: str) -> str:
+    field = df.schema[time]
+    plain = "hour" if field.dataType.typeName().startswith("timestamp") else "day"
+    return str(field.metadata.get(UNIT_MARK, plain))
+
+
+def _as_text(time: str) -> Column:
+    """As the session's clock shows it: Python would use its own zone."""
+    return F.substring(quoted(time).cast("string"), 1, len("2024-01-01 00:00:00"))
+
+
+def _period_name(start: dt.datetime, unit: str) -> str:
+    return start.strftime(_UNITS[unit][0]).format(quarter=(start.month + 2) // 3)
+
+
+def _time_axis(axes: Axes, starts: Sequence[dt.datetime], unit: str) -> None:
+    """Name the periods themselves, unless they are short and many."""
+    distinct = sorted(set(starts))
+    if unit in ("hour", "day", "week") and len(distinct) > _MAX_PERIOD_TICKS:
+        locator = axes.xaxis.get_major_locator()
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+    else:
+        ticks = distinct[:: -(-len(distinct) // _MAX_PERIOD_TICKS)]
+        names = [_period_name(start, unit) for start in ticks]
+        axes.set_xticks(np.array(ticks), names, rotation=30, ha="right", rotation_mode="anchor")
+    axes.set_xlabel(unit)
+
+
+def _count_axis(axes: Axes, *, from_zero: bool = True) -> None:
+    axes.set_ylim(bottom=0 if from_zero else None)
     axes.yaxis.set_major_locator(ticker.MaxNLocator(integer=True, nbins="auto"))
-    axes.yaxis.set_major_formatter("{x:,.0f}")
+    axes.yaxis.set_major_formatter(lambda count, _: f"{abs(count):,.0f}")
     axes.spines[["top", "right"]].set_visible(False)
 
 

@@ -4,6 +4,7 @@ import io
 import numpy as np
 import pytest
 
+import spark_hll as hll
 from spark_hll import plot
 from tests.support import stored, table
 
@@ -40,6 +41,20 @@ def test_rolling_has_a_line_and_a_band_for_each_group(spark):
     (axes,) = drawn(figure)
     assert [list(line.get_ydata()) for line in axes.lines] == [[5, 6], [1, 2]]
     assert len(axes.collections) == len(figure.legends[0].texts) == 2
+
+
+def test_growth_is_stacked_with_churn_below_and_axes_name_the_unit(spark):
+    users = {1: [1, 2, 3], 4: [3, 4], 7: [1, 4, 5, 6]}
+    data = [(dt.date(2024, month, 1), stored(own)) for month, own in users.items()]
+    sketches = table(spark, data, "day date, sketch binary")
+    (axes,) = drawn(plot.growth(hll.growth(sketches, "day", unit="quarter")))
+    last = {bars.get_label(): (bars[-1].get_y(), bars[-1].get_height()) for bars in axes.containers}
+    assert last == {"retained": (0, 1), "returned": (1, 1), "new": (2, 2), "churned": (0, -1)}
+    assert [tick.get_text() for tick in axes.get_xticklabels()] == ["2024 Q1", "2024 Q2", "2024 Q3"]
+    (axes,) = drawn(plot.rolling(hll.cumulative(sketches, "day", unit="month")))
+    assert axes.get_xlabel() == "month"
+    axes, _ = drawn(plot.retention(hll.retention(sketches, "day", periods=[3], unit="month")))
+    assert (axes.get_xlabel(), axes.get_yticklabels()[0].get_text()) == ("months later", "2024-01")
 
 
 def test_venn_is_sorted_by_size(spark):

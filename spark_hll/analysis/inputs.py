@@ -1,8 +1,7 @@
 """What every analysis starts from: one sketch for each group and label, under names of ours."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from numbers import Integral
+from dataclasses import dataclass, replace
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -18,13 +17,8 @@ from spark_hll.spark.arguments import (
     resolve,
     resolve_groups,
     resolve_sketch,
-    spelled,
 )
 from spark_hll.workers.batches import column_names
-
-# Over 270 years, and far from overflowing a date.
-MAX_DAYS = 100_000
-_DAY_PATTERN = "[yyyy-MM-dd][yyyyMMdd]"
 
 
 @dataclass(frozen=True)
@@ -55,42 +49,23 @@ def labelled_sets(df: DataFrame, label: ColumnOrName, sketch: ColumnOrName, by: 
     """Merge the rows that repeat a label. Those with a NULL label are left out."""
     found = resolve(df, label)
     check_type(found.name, found.type, as_key=False)
-    return _merged(df, found, sketch, by)
+    sets = unmerged_sets(df, found, sketch, by)
+    return replace(sets, rows=merge(sets.rows, by=[*sets.keys, "label"]))
 
 
-def daily_sets(df: DataFrame, time: ColumnOrName, sketch: ColumnOrName, by: Columns) -> Sets:
-    """Merge the rows of each calendar day. Those with a NULL time are left out."""
-    found = resolve(df, time)
-    if not isinstance(found.type, T.DateType | T.TimestampType | T.TimestampNTZType):
-        raise TypeError(
-            f"time column {found.name!r} holds {found.type.simpleString()}, not dates or "
-            f"timestamps; {_conversion(spelled(df, time), found.type)}"
-        )
-    return _merged(df, Resolved(found.column.cast("date"), found.name, T.DateType()), sketch, by)
+def unmerged_sets(df: DataFrame, label: Resolved, sketch: ColumnOrName, by: Columns) -> Sets:
+    """The rows that have a label, which may still repeat."""
+    groups, found = resolve_groups(df, by), resolve_sketch(df, sketch)
+    names = [*column_names(len(groups)), "label", "sketch"]
+    rows = df.select(*(one.column for one in [*groups, label, found])).toDF(*names)
+    return Sets(rows.where(F.col("label").isNotNull()), groups, label, found)
 
 
-def _conversion(column: str, kind: T.DataType) -> str:
-    """Advice that gives rows when it is followed: without ANSI mode, a wrong pattern gives none."""
-    if isinstance(kind, T.NumericType):
-        return (
-            f"for days such as 20240131 use F.to_date(F.col({column}).cast('long').cast('string'), "
-            f"'yyyyMMdd'), and for seconds since 1970 F.timestamp_seconds({column})"
-        )
-    return (
-        f"for days such as 20240131 or 2024-01-31 use F.to_date({column}, '{_DAY_PATTERN}'), and "
-        "for others your own pattern: what does not fit it can become NULL, and be left out"
-    )
-
-
-def check_days(days: object, name: str, least: int) -> int:
-    """Return a number of days as an int, or say why it is none."""
-    if (
-        isinstance(days, bool)
-        or not isinstance(days, Integral)
-        or not least <= int(days) <= MAX_DAYS
-    ):
-        raise ValueError(f"{name} must be a whole number from {least} to {MAX_DAYS}, not {days!r}")
-    return int(days)
+def check_same_groups(left: Sets, right: Sets) -> None:
+    """Refuse two tables whose groups Spark would match only after converting them."""
+    ours, theirs = ([kind.simpleString() for kind in sets.key_types] for sets in (left, right))
+    if ours != theirs:
+        raise TypeError("the `by` columns have other types in `other`; cast them to the same")
 
 
 def join_on(
@@ -101,10 +76,3 @@ def join_on(
     matches: list[Column] = [F.col(key).eqNullSafe(F.col(theirs[key])) for key in keys]
     renamed = right.toDF(*(theirs.get(name, name) for name in right.columns))
     return left.join(renamed, matches or F.lit(True), how).drop(*theirs.values())
-
-
-def _merged(df: DataFrame, label: Resolved, sketch: ColumnOrName, by: Columns) -> Sets:
-    groups, found = resolve_groups(df, by), resolve_sketch(df, sketch)
-    names = [*column_names(len(groups)), "label", "sketch"]
-    rows = df.select(*(one.column for one in [*groups, label, found])).toDF(*names)
-    return Sets(merge(rows.where(F.col("label").isNotNull()), by=names[:-1]), groups, label, found)

@@ -9,7 +9,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from spark_hll import estimators
-from spark_hll.analysis.inputs import Sets, join_on, labelled_sets
+from spark_hll.analysis.inputs import Sets, check_same_groups, join_on, labelled_sets
 from spark_hll.core.arrays import Bools, Ints, ragged_range, slices_by_weight
 from spark_hll.core.buffers import byte_strings, fixed_values
 from spark_hll.core.columns import decoded_pairs
@@ -64,10 +64,7 @@ def overlap(
     left = labelled_sets(df, label, sketch, by)
     right = left if other is None else labelled_sets(other, label, sketch, by)
     names = left.result_names("a", "b", *JOINT_FIELDS)
-    if [kind.simpleString() for kind in left.key_types] != [
-        kind.simpleString() for kind in right.key_types
-    ]:
-        raise TypeError("the `by` columns have other types in `other`; cast them to the same")
+    check_same_groups(left, right)
 
     tiles = _tiles_within(left) if other is None else _tiles_across(left, right)
     types = [*left.key_types, left.label.type, right.label.type, *(f.dataType for f in JOINT_TYPE)]

@@ -1,99 +1,127 @@
-"""Rolling windows of calendar days, by van Herk's and Gil and Werman's sliding maximum.
+"""Unions over time: of the last few periods, and of all so far."""
 
-Cut the calendar into blocks as long as the window. A window is then the end of one block and the
-start of the next, so running merges from both ends of each block give any window in one more.
-"""
-
-from collections.abc import Iterator
 from functools import partial
 
-import numpy as np
-import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from spark_hll.analysis.inputs import check_days, daily_sets
-from spark_hll.core.arrays import Bools, places_in_runs
-from spark_hll.core.buffers import fixed_values
-from spark_hll.core.columns import merge_rows
+from spark_hll.analysis.calendar import Moment, check_periods
+from spark_hll.analysis.timelines import Timeline
 from spark_hll.spark.arguments import ColumnOrName, Columns
-from spark_hll.spark.runs import map_runs
+from spark_hll.spark.runs import map_runs, scan_runs
+from spark_hll.workers.running import running_unions, sliding_windows
 
 
 def rolling(
     df: DataFrame,
     time: ColumnOrName,
     *,
-    days: int,
+    days: int | None = None,
+    periods: int | None = None,
+    unit: str = "day",
+    fill: bool = False,
+    since: Moment | None = None,
     sketch: ColumnOrName = "sketch",
     by: Columns = (),
 ) -> DataFrame:
-    """For each day in the table, the sketch of the `days` calendar days that end with it.
+    """For each period in the table, the sketch of the `periods` periods that end with it.
 
     Parameters
     ----------
     df : DataFrame
         A table of sketches.
     time : name or Column
-        Dates, or timestamps, which count for their day in the session's time zone. Rows with a
-        NULL time are left out.
-    days : int
-        The length of the window. Days that the table lacks count towards it.
+        Dates or timestamps. Rows with a NULL time are left out.
+    days, periods : int
+        The length of the window, in days or in the unit. Periods that the table lacks count too.
+    unit : str
+        `hour`, `day`, `week`, `month`, `quarter` or `year`, in the session's time zone. Weeks start
+        on Monday. Finer rows are merged into their period.
+    fill : bool
+        Give each group a row for every period from its first to the table's last.
+    since : date, datetime, text or Column
+        Start the result with the period that holds this time. Its window still reaches back, as it
+        would not after a filter on `df`, and no earlier sketch is read.
     sketch, by
         The sketch column, and what to group by.
 
     Returns
     -------
     DataFrame
-        The `by` columns, the time column as a date, and the sketch column.
+        The `by` columns, the time column with each period's start, and the sketch column.
 
     Examples
     --------
-    >>> weekly = hll.rolling(hll.sketch(visits, "user", by="day"), "day", days=7)
+    >>> daily = hll.sketch(visits, "user", by="day")
+    >>> weekly = hll.rolling(daily, "day", days=7)
     >>> [row[0] for row in weekly.orderBy("day").select(H.estimate("sketch")).collect()]
     [3, 4]
+    >>> hll.rolling(daily, "day", periods=1, unit="month").select(H.estimate("sketch")).first()[0]
+    4
     """
-    days = check_days(days, "days", least=1)
-    sets = daily_sets(df, time, sketch, by)
-    names = sets.result_names(sets.label.name, sets.sketch.name)
-    # Each day goes to its own block, and to the next, whose windows reach back to it.
-    block = F.floor(F.unix_date("label") / days)
-    rows = sets.rows.withColumn("block", F.explode(F.array(block, block + 1)))
-    types = [*sets.key_types, T.DateType(), T.BinaryType()]
-    windows = map_runs(rows, [*sets.keys, "block"], ["label"], partial(_windows, days=days), types)
-    return windows.toDF(*names)
+    length = _window_length(days, periods, unit)
+    timeline = Timeline.of(df, time, sketch, by, unit)
+    first, keys = timeline.number_of(since), timeline.sets.keys
+    rows = timeline.periods(read_from=None if first is None else first - (length - 1), fill=fill)
+    if length > 1:
+        # Each period goes to its own block, and to the next, whose windows reach back to it.
+        block = F.floor(F.col("period") / length)
+        in_blocks = rows.withColumn("block", F.explode(F.array(block, block + 1)))
+        slide = partial(sliding_windows, length=length)
+        windows = map_runs(in_blocks, [*keys, "block"], ["period"], slide, _types(rows))
+        rows = windows.toDF(*rows.columns)
+    return timeline.named(rows, first, timeline.sets.sketch.name)
 
 
-def _windows(columns: list[pa.Array], starts: Bools, days: int) -> Iterator[list[pa.Array]]:
-    """A run holds the days of the block before its own, then those of its own."""
-    *keys, dates, sketches, blocks = columns
-    # Days since the start of the run's own block, and runs laid far apart on one axis.
-    offsets = fixed_values(dates, np.int32) - fixed_values(blocks, np.int64) * days
-    runs = np.cumsum(starts)
-    axis = runs * 4 * days + offsets
-    own, earlier = np.flatnonzero(offsets >= 0), np.flatnonzero(offsets < 0)[::-1]
-    if not len(own):
-        return
-    since_start = _running_merges(sketches.take(own), np.diff(runs[own], prepend=0) != 0)
-    until_end = _running_merges(sketches.take(earlier), np.diff(runs[earlier], prepend=0) != 0)
+def cumulative(
+    df: DataFrame,
+    time: ColumnOrName,
+    *,
+    unit: str = "day",
+    reset: str | None = None,
+    fill: bool = False,
+    since: Moment | None = None,
+    sketch: ColumnOrName = "sketch",
+    by: Columns = (),
+) -> DataFrame:
+    """For each period in the table, the sketch of all up to its end.
 
-    first = np.searchsorted(axis, axis[own] - days, side="right")
-    place = np.full(len(axis), -1)
-    place[earlier] = np.arange(len(earlier))
-    reaching_back = until_end.take(pa.array(place[first], mask=place[first] < 0))
-    yield [*(one.take(own) for one in [*keys, dates]), merge_rows([since_start, reaching_back])]
+    With `reset`, a longer unit, the union starts anew in each of those periods: `reset="month"`
+    gives the month to date. The other arguments and the result are those of `rolling`.
+
+    Examples
+    --------
+    >>> so_far = hll.cumulative(hll.sketch(visits, "user", by="day"), "day", reset="month")
+    >>> [row[0] for row in so_far.orderBy("day").select(H.estimate("sketch")).collect()]
+    [3, 4]
+    """
+    timeline = Timeline.of(df, time, sketch, by, unit)
+    calendar, first, keys = timeline.calendar, timeline.number_of(since), timeline.sets.keys
+    run, read_from = F.lit(0), None
+    if reset is not None:
+        resets = calendar.coarser(reset, "reset")
+        run = resets.number(calendar.first_moment(F.col("period")))
+        if first is not None:
+            reset_at = resets.first_moment(resets.number(calendar.first_moment(first)))
+            read_from = calendar.number(reset_at)
+    lump_until = None if first is None else first - 1
+    rows = timeline.periods(read_from=read_from, lump_until=lump_until, fill=fill)
+    in_runs = rows.select(run.alias("run"), *rows.columns)
+    unions = scan_runs(in_runs, [*keys, "run"], "period", running_unions, _types(in_runs))
+    result = unions.toDF(*in_runs.columns).drop("run")
+    return timeline.named(result, first, timeline.sets.sketch.name)
 
 
-def _running_merges(sketches: pa.Array, starts: Bools) -> pa.Array:
-    """Each sketch merged with those before it in its run: Brent and Kung's scan, 2 merges a row."""
-    counts = places_in_runs(starts) + 1
-    steps = [1 << power for power in range(int(counts.max(initial=1)).bit_length() - 1)]
-    up = [(step, counts % (2 * step) == 0) for step in steps]
-    down = [(step, (counts % (2 * step) == step) & (counts > step)) for step in steps[::-1]]
-    for step, chosen in up + down:
-        rows, sources = np.flatnonzero(chosen), np.arange(len(sketches))
-        merged = merge_rows([sketches.take(rows), sketches.take(rows - step)])
-        sources[rows] = len(sketches) + np.arange(len(rows))
-        sketches = pa.concat_arrays([sketches, merged.cast(sketches.type)]).take(sources)
-    return sketches
+def _window_length(days: int | None, periods: int | None, unit: str) -> int:
+    if (days is None) == (periods is None):
+        raise ValueError("give the window's length once: as days=7, or as periods=3 with a unit")
+    if days is None:
+        return check_periods(periods, "periods", least=1)
+    if unit != "day":
+        raise ValueError(f"days counts days; for the unit {unit!r}, give the length as periods")
+    return check_periods(days, "days", least=1)
+
+
+def _types(rows: DataFrame) -> list[T.DataType]:
+    return [field.dataType for field in rows.schema]

@@ -4,6 +4,7 @@ Results are unrounded, and each depends on its own sketches alone. docs/estimato
 methods.
 """
 
+from spark_hll.estimators.accounts import GROWTH_FIELDS, growth, newcomers_again
 from spark_hll.estimators.many import intersection, segment, venn
 from spark_hll.estimators.options import (
     JOINT_FIELDS,
@@ -20,6 +21,7 @@ from spark_hll.estimators.similarity import equal_register_bounds
 from spark_hll.estimators.single import bounds, estimate
 
 __all__ = [
+    "GROWTH_FIELDS",
     "JOINT_FIELDS",
     "JOINT_METHODS",
     "MAX_SETS",
@@ -31,9 +33,11 @@ __all__ = [
     "check_set_count",
     "equal_register_bounds",
     "estimate",
+    "growth",
     "intersection",
     "joint",
     "joint_pairs",
+    "newcomers_again",
     "segment",
     "venn",
 ]

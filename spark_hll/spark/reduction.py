@@ -53,10 +53,14 @@ def sketch_files(
     return _aggregate(dealt, fold, recipe, reducers=count if count <= _FEW_TASKS else None)
 
 
-def merge_rows(rows: DataFrame, labels: Sequence[T.StructField]) -> DataFrame:
+def merge_rows(
+    rows: DataFrame, labels: Sequence[T.StructField], budget: int = tasks.MEMORY_BUDGET
+) -> DataFrame:
     """From rows (labels, sketches) to one for each group."""
     recipe = Recipe(labels, [1] * (len(rows.columns) - len(labels)), DEFAULT_PRECISION)
-    return _aggregate(rows, partial(tasks.merge_partition, labels=len(labels)), recipe)
+    return _aggregate(
+        rows, partial(tasks.merge_partition, labels=len(labels), budget=budget), recipe
+    )
 
 
 def _fold(rows_of: _Step, recipe: Recipe) -> _Step:

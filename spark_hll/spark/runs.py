@@ -4,14 +4,16 @@ Spark's `applyInPandas` calls Python once for each group. Here Spark sorts the r
 each group's run starts, so groups are exactly those of GROUP BY and one call serves thousands.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
+import pyarrow as pa
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from spark_hll.spark.arguments import schema_by_position
+from spark_hll.workers.batches import Batches, record_batch
 from spark_hll.workers.runs import RunFunction, over_runs
 
 
@@ -26,6 +28,19 @@ def map_runs(
     """Apply a function to whole runs. `check_length` can refuse one before it is all in memory."""
     task = partial(over_runs, function=function, check_length=check_length)
     return _mark_runs(df, keys, order).mapInArrow(task, schema_by_position(types))
+
+
+def scan_runs(
+    df: DataFrame,
+    keys: Sequence[str],
+    order: str,
+    scan: Callable[[Batches], Iterator[list[pa.Array]]],
+    types: Sequence[T.DataType],
+) -> DataFrame:
+    """Stream runs of any length through a function, with a last column that marks their starts."""
+    return _mark_runs(df, keys, [order]).mapInArrow(
+        lambda batches: map(record_batch, scan(batches)), schema_by_position(types)
+    )
 
 
 def _mark_runs(df: DataFrame, keys: Sequence[str], order: Sequence[str]) -> DataFrame:

@@ -15,6 +15,7 @@ from pyspark.sql import types as T
 
 from spark_hll.core.buffers import whole
 from spark_hll.estimators import JOINT_FIELDS
+from spark_hll.spark.arguments import expression_text
 from spark_hll.workers import kernels, series, sql_calls
 from spark_hll.workers.imports import forget_spark_archives
 
@@ -48,6 +49,7 @@ _RESULT_TYPES: dict[Kernel, T.DataType] = {
     **dict.fromkeys(_AGGREGATES, T.BinaryType()),
     kernels.fold_to_rank: T.BinaryType(),
     kernels.estimate_with_bounds: COUNTS_TYPE,
+    kernels.newcomers_again: _struct_of(kernels.COHORT_FIELDS),
 }
 _NULL_STRUCTS: list[Kernel] = [kernels.bounds, kernels.joint, kernels.estimate_with_bounds]
 
@@ -68,7 +70,7 @@ def apply_guarded(kernel: Kernel, *columns: Column, **options: Any) -> Column:
     structs, under names that tell them apart. Subqueries that we can see all have the same name, so
     their call gets a Python step to itself, in which there is nothing to compare.
     """
-    texts = list(map(repr, columns))
+    texts = list(map(expression_text, columns))
     names = [f"_{place}_{zlib.crc32(text.encode())}" for place, text in enumerate(texts)]
     packed = F.struct(*(column.alias(name) for column, name in zip(columns, names, strict=True)))
     alone = any(map(_SUBQUERY.search, texts))

@@ -20,6 +20,7 @@ from spark_hll.core.sketches import Sketches
 
 BOUNDS_FIELDS = ("lower", "upper")
 COUNT_FIELDS = ("estimate", *BOUNDS_FIELDS)
+COHORT_FIELDS = ("only_a", "intersection", "intersection_lower", "intersection_upper")
 
 
 def agg(key: pa.Array, precision: int = DEFAULT_PRECISION) -> bytes:
@@ -122,6 +123,20 @@ def segment_size(expression: str, *sets: pa.Array, confidence: float = 0.95) -> 
     unions = [_union_or_empty([sets[number] for number in one]) for one in merged]
     figures = _by_row(unions, 3, lambda *row: list(estimators.segment(row, regions, confidence)))
     return _struct(dict(zip(COUNT_FIELDS, map(counts, figures), strict=True)))
+
+
+def growth(now: pa.Array, last: pa.Array, history: pa.Array) -> dict[str, pa.Array]:
+    """The growth fields of each period's set. NULL is empty."""
+    names, sets = estimators.GROWTH_FIELDS, [_union_or_empty([one]) for one in (now, last, history)]
+    figures = _by_row(sets, len(names), lambda *row: list(estimators.growth(*row).values()))
+    return dict(zip(names, map(counts, figures), strict=True))
+
+
+def newcomers_again(first: pa.Array, later: pa.Array, history: pa.Array) -> pa.Array:
+    """Some joint fields of `first` without its history, and `later`. NULL is empty."""
+    sets = [_union_or_empty([one]) for one in (first, later, history)]
+    figures = _by_row(sets, len(COHORT_FIELDS), estimators.newcomers_again)
+    return _struct(dict(zip(COHORT_FIELDS, map(counts, figures), strict=True)))
 
 
 def check_set_count(included: int, excluded: int) -> None:

@@ -1,6 +1,8 @@
 import datetime as dt
+import warnings
 
 import pytest
+from pyspark.sql import functions as F
 
 import spark_hll as hll
 from tests.support import assert_covered, rows, stored, table
@@ -43,10 +45,72 @@ def test_gaps_the_end_of_the_table_and_groups(spark):
     }
 
 
+def counts(result):
+    return rows(result.select(F.col("start").cast("string"), "period", "size", "retained"))
+
+
+@pytest.mark.portable
+def test_the_same_users_in_each_month(spark):
+    data = [(dt.date(2024, month, 15), stored(range(100))) for month in range(1, 7)]
+    sketches, month = table(spark, data, "day date, sketch binary"), F.date_trunc("month", "day")
+    with pytest.warns(UserWarning, match="starts a month.*unit='month'") as caught:
+        hll.retention(sketches, month, periods=[30])
+    assert [one.filename for one in caught if one.category is UserWarning] == [__file__]
+    result = hll.retention(sketches, month, periods=[1], unit="month")
+    assert counts(result) == [(f"2024-0{month}-01", 1, 100, 100) for month in range(1, 6)]
+    quarters = hll.retention(sketches, month, periods=[1], unit="quarter")
+    assert counts(quarters) == [("2024-01-01", 1, 100, 100)]
+
+
+def test_a_week_has_no_row_until_it_is_over(spark):
+    days = [dt.date(2024, 1, 1) + dt.timedelta(n) for n in range(21)]
+    data = [(day, stored(range(day.weekday(), 700, 7))) for day in days]
+    sketches = table(spark, data, "day date, sketch binary")
+    whole = [("2024-01-01", 1, 700, 700), ("2024-01-08", 1, 700, 700)]
+    for last, expected in (
+        ("2024-01-15", whole[:1]),
+        ("2024-01-20", whole[:1]),
+        ("2024-01-21", whole),
+    ):
+        so_far = sketches.where(f"day <= '{last}'")
+        assert counts(hll.retention(so_far, "day", periods=[1], unit="week")) == expected
+    with pytest.warns(UserWarning, match="starts a week"):
+        hll.retention(sketches, F.trunc("day", "week"), periods=[7])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        for daily in (sketches, sketches.where("day = '2024-01-01'")):
+            hll.retention(daily, "day", periods=[7])
+
+
+@pytest.mark.portable
+def test_new_cohorts_and_a_second_table(spark):
+    def by_day(*sets):
+        data = [("g", dt.date(2024, 1, n + 1), stored(one)) for n, one in enumerate(sets) if one]
+        return table(spark, data, "g string, day date, sketch binary")
+
+    visits = by_day([1, 2, 3], [2, 3, 4, 5], [1, 3, 4, 6])
+    assert counts(hll.retention(visits, "day", periods=[0, 1], cohort="new", by="g")) == [
+        ("2024-01-01", 0, 3, 3),
+        ("2024-01-01", 1, 3, 2),
+        ("2024-01-02", 0, 2, 2),
+        ("2024-01-02", 1, 2, 1),
+        ("2024-01-03", 0, 1, 1),
+    ]
+    purchases = by_day([], [1, 9], [], [3, 6])
+    for cohort, figures in {
+        "active": [(3, 1), (4, 0), (4, 2)],
+        "new": [(3, 1), (2, 0), (1, 1)],
+    }.items():
+        result = hll.retention(visits, "day", periods=[1], cohort=cohort, other=purchases, by="g")
+        assert counts(result) == [(f"2024-01-0{n + 1}", 1, *one) for n, one in enumerate(figures)]
+
+
 def test_mistakes(spark):
     sketches = table(spark, [], "size int, day date, sketch binary")
     for periods in (7, [], [-1], [0.5]):
         with pytest.raises(ValueError, match="period"):
             hll.retention(sketches, "day", periods=periods)
+    with pytest.raises(ValueError, match="'active' or 'new'"):
+        hll.retention(sketches, "day", periods=[1], cohort="first")
     with pytest.raises(ValueError, match="two columns named 'size'"):
         hll.retention(sketches, "day", periods=[1], by="size")

@@ -1,4 +1,5 @@
 import datetime as dt
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -6,7 +7,6 @@ import pytest
 from pyspark.sql import functions as F
 
 import spark_hll as hll
-from spark_hll.analysis import windows
 from tests.support import rows, stored, table
 
 DAY = dt.date(1969, 12, 10)
@@ -61,16 +61,73 @@ def test_timestamps_count_for_their_day_in_the_session_zone(spark, session_setti
     ]
 
 
-@pytest.mark.parametrize("length", [4, 300])
-def test_the_merges_for_each_row_do_not_grow_with_the_window(monkeypatch, length):
-    merged, original = [], windows.merge_rows
-    monkeypatch.setattr(
-        windows, "merge_rows", lambda two: merged.append(len(two[0])) or original(two)
-    )
-    sketches = windows.pa.array([stored([n]) for n in range(length)])
-    result = windows._running_merges(sketches, np.arange(length) == 0)
-    assert result.to_pylist() == [stored(range(n + 1)) for n in range(length)]
-    assert sum(merged) < 2 * length
+@pytest.fixture(scope="module")
+def days(spark):
+    """One user for each day of a group, named by the day of the year."""
+    seen = {"steady": range(25, 41), "once": [20], None: [1, 33, 38]}
+    data = [(g, day_of_2024(n), stored([n])) for g, own in seen.items() for n in own]
+    return table(spark, data, "g string, day date, sketch binary"), seen
+
+
+def day_of_2024(n):
+    return dt.date(2023, 12, 31) + dt.timedelta(n)
+
+
+@pytest.mark.parametrize(
+    ("fill", "since"),
+    [(True, None), (False, 35), pytest.param(True, 35, marks=pytest.mark.portable)],
+)
+@pytest.mark.parametrize(
+    ("analysis", "reaches"),
+    [
+        (partial(hll.rolling, days=7), lambda end: end - 6),
+        (hll.cumulative, lambda end: 1),
+        (partial(hll.cumulative, reset="month"), lambda end: 1 if end < 32 else 32),
+    ],
+    ids=["rolling", "cumulative", "month to date"],
+)
+def test_fill_and_since(days, analysis, reaches, fill, since):
+    sketches, seen = days
+    result = analysis(sketches, "day", by="g", fill=fill, since=since and day_of_2024(since))
+    expected = [
+        (g, day_of_2024(end), stored([n for n in own if reaches(end) <= n <= end]))
+        for g, own in seen.items()
+        for end in (range(own[0], 41) if fill else own)
+        if end >= (since or 0)
+    ]
+    assert rows(result) == sorted(expected, key=repr)
+
+
+def test_since_opens_no_earlier_file(spark, days, tmp_path):
+    days[0].write.partitionBy("day").parquet(str(tmp_path / "days"))
+    sketches = spark.read.parquet(str(tmp_path / "days"))
+    for file in tmp_path.glob("days/day=2024-01-*/*.parquet"):
+        file.write_bytes(b"damaged")
+    assert len(rows(hll.rolling(sketches, "day", days=7, since="2024-02-07"))) == 3
+    assert len(rows(hll.cumulative(sketches, "day", reset="month", since="2024-02-07"))) == 3
+
+
+@pytest.mark.parametrize(
+    "since",
+    [
+        "1970-01-01 11:30",
+        dt.datetime(1970, 1, 1, 11),
+        dt.datetime(1970, 1, 1, 2, tzinfo=dt.timezone.utc),
+        lambda: F.timestamp_seconds(F.lit(7200)),
+    ],
+)
+def test_since_is_in_the_session_zone_unless_it_has_its_own(spark, session_settings, since):
+    session_settings("spark.sql.session.timeZone", "Asia/Tokyo")
+    hours = spark.range(3).selectExpr("id", "timestamp_seconds(id * 3600) AS t")
+    since = since() if callable(since) else since
+    result = hll.rolling(hll.sketch(hours, "id", by="t"), "t", periods=2, unit="hour", since=since)
+    assert rows(result.select(F.hour("t"), "sketch")) == [(11, stored([1, 2]))]
+
+
+def test_a_stray_time_is_not_filled_up_to(spark):
+    data = [(dt.date(year, 1, 1), None) for year in (2024, 9999)]
+    with pytest.raises(Exception, match="from 2024-01-01 to 9999-01-01; filter out stray times"):
+        hll.rolling(table(spark, data, "day date, sketch binary"), "day", days=7, fill=True).count()
 
 
 def test_mistakes(spark):
@@ -80,4 +137,18 @@ def test_mistakes(spark):
     for days in (0, 1.5, "7", 10**9):
         with pytest.raises(ValueError, match="whole number from 1"):
             hll.rolling(sketches, "day", days=days)
+    for options, message in [
+        ({}, "length once"),
+        ({"days": 7, "periods": 7}, "length once"),
+        ({"days": 7, "unit": "week"}, "as periods"),
+        ({"periods": 7, "unit": "weeks"}, "one of hour, day, week"),
+        ({"periods": 7, "unit": "hour"}, "dates, which have no hours"),
+        ({"days": 7, "since": "01/02/2024"}, "such as 2024-01-31"),
+        ({"days": 7, "since": 20240102}, "since must be a date"),
+    ]:
+        with pytest.raises((ValueError, TypeError), match=message):
+            hll.rolling(sketches, "day", **options)
+    with pytest.raises(ValueError, match="reset can be one of month, quarter, year"):
+        hll.cumulative(sketches, "day", unit="month", reset="week")
     assert rows(hll.rolling(sketches, "day", days=7)) == []
+    assert rows(hll.cumulative(sketches, "day", fill=True)) == []
