@@ -80,3 +80,26 @@ shared.select("a", "b", "intersection", "intersection_lower", "intersection_uppe
 
 weekly = hll.rolling(daily, "day", days=7).select("day", H.estimate("sketch").alias("users"))
 weekly.orderBy(F.desc("day")).show(7)
+
+# COMMAND ----------
+
+# MAGIC %md
+# MAGIC ## New, retained, returned and churned users, week by week
+# MAGIC The exact number of new users needs every user's first week, and so the events themselves.
+
+# COMMAND ----------
+
+first_weeks = events.groupBy("user_id").agg(F.trunc(F.min("day"), "week").alias("day"))
+exact = first_weeks.groupBy("day").agg(F.count("*").alias("exactly_new"))
+growth = hll.growth(daily, "day", unit="week").join(exact, "day")
+growth.orderBy("day").select(
+    "day",
+    "active",
+    "retained",
+    "returned",
+    "churned",
+    "new",
+    "new_lower",
+    "new_upper",
+    "exactly_new",
+).show()

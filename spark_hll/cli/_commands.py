@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from pyspark.sql import DataFrame, SparkSession
 
 import spark_hll as hll
+from spark_hll.analysis.calendar import Windows
 from spark_hll.cli._demo import demo
 from spark_hll.cli._errors import CommandError, require
 from spark_hll.cli._inputs import Input
@@ -16,15 +17,16 @@ from spark_hll.cli._jobs import rollup, stream
 from spark_hll.cli._outputs import PICTURES, RESULTS, Output, print_rows, refuse_to_touch
 from spark_hll.cli._session import session
 from spark_hll.core.registers import DEFAULT_PRECISION
-from spark_hll.estimators import check_confidence
+from spark_hll.estimators import GROWTH_FIELDS, check_confidence
 from spark_hll.spark.aggregator import with_counts
 from spark_hll.spark.arguments import quoted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# A file gets all 17 columns of a pair. These fit a terminal.
+# A file gets all columns. These fit a terminal.
 _PAIR_HEADLINE = "a b intersection intersection_lower intersection_upper only_a only_b jaccard"
+_GROWTH_HEADLINE = "active new new_lower new_upper retained returned churned"
 _TASKS = {"inspect": inspect, "rollup": rollup, "stream": stream}
 
 
@@ -60,9 +62,22 @@ def _complete(args: Namespace) -> None:
         raise CommandError("--key counts events and --sketch reads sketches: pass only one.")
     if args.precision is not None and not args.key:
         raise CommandError("stored sketches have their own precision: --precision needs --key.")
+    if args.unit and not args.time:
+        raise CommandError("--unit needs --time, the column of dates or timestamps.")
+    if args.command == "rolling":
+        _check_window_length(args)
+    if args.window:
+        Windows.parse(args.window)
+    args.unit = args.unit or "day"
     args.by = args.by or []
     args.sketch = args.sketch or "sketch"
     args.precision = DEFAULT_PRECISION if args.precision is None else args.precision
+
+
+def _check_window_length(args: Namespace) -> None:
+    lengths = [*(args.periods or []), *([] if args.days is None else [args.days])]
+    if len(lengths) != 1 or (args.days is not None and args.unit not in (None, "day")):
+        raise CommandError("give one length for the window: --days 7, or --periods 3 --unit month.")
 
 
 def _sketches(spark: SparkSession, source: Input, args: Namespace) -> DataFrame:
@@ -75,6 +90,8 @@ def _sketches(spark: SparkSession, source: Input, args: Namespace) -> DataFrame:
 
 def _answer(sketches: DataFrame, args: Namespace) -> DataFrame:
     options = {"sketch": args.sketch, "by": args.by}
+    timed = {**options, "unit": args.unit}
+    unions = {**timed, "since": args.since, "fill": args.fill}
     match args.command:
         case "overlap":
             return hll.overlap(sketches, args.label, **options)
@@ -86,21 +103,32 @@ def _answer(sketches: DataFrame, args: Namespace) -> DataFrame:
         case "venn":
             return hll.venn(sketches, args.label, **options)
         case "rolling":
-            return hll.rolling(sketches, args.time, days=args.days, **options)
+            (periods,) = args.periods or [None]
+            return hll.rolling(sketches, args.time, days=args.days, periods=periods, **unions)
+        case "cumulative":
+            return hll.cumulative(sketches, args.time, reset=args.reset, **unions)
+        case "growth":
+            return hll.growth(sketches, args.time, since=args.since, **timed)
         case "retention":
-            return hll.retention(sketches, args.time, periods=args.periods, **options)
+            cohort = args.cohort or "active"
+            return hll.retention(sketches, args.time, periods=args.periods, cohort=cohort, **timed)
+        case "count" if args.time:
+            return hll.rolling(sketches, args.time, periods=1, **timed)
         case _:
             return sketches if args.key else hll.merge(sketches, **options)
 
 
 def _deliver(rows: DataFrame, args: Namespace, output: Output | None) -> None:
-    if args.command in ("count", "rolling"):
+    if args.command in ("count", "rolling", "cumulative"):
         rows = with_counts(rows, rows.columns[:-1], check_confidence(args.confidence))
     if output:
         output.write(rows, ends_in_sketches=args.command in ("sketch", "merge"))
     elif args.command in ("overlap", "similar"):
         groups = rows.columns[: len(args.by)]
         print_rows(rows.select(*map(quoted, groups), *_PAIR_HEADLINE.split()))
+    elif args.command == "growth":
+        labels = rows.columns[: -len(GROWTH_FIELDS)]
+        print_rows(rows.select(*map(quoted, labels), *_GROWTH_HEADLINE.split()))
     else:
         print_rows(rows)
 
@@ -108,5 +136,5 @@ def _deliver(rows: DataFrame, args: Namespace, output: Output | None) -> None:
 def _figure(answer: DataFrame, command: str) -> Figure:
     from spark_hll import plot
 
-    figure: Figure = getattr(plot, command)(answer)
+    figure: Figure = getattr(plot, "rolling" if command == "cumulative" else command)(answer)
     return figure

@@ -6,6 +6,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import DataType, DateType, NumericType, TimestampNTZType, TimestampType
 
+from spark_hll.cli import _times
 from spark_hll.cli._errors import CommandError
 from spark_hll.core.codec import layout
 from spark_hll.spark.arguments import resolve
@@ -13,11 +14,11 @@ from spark_hll.spark.arguments import resolve
 # Spark 3.5 has try_cast only in SQL, so the value gets a name that needs no quoting.
 _VALUE = "_spark_hll_value"
 _TEXT = f"trim(CAST({_VALUE} AS string))"
-# A cast alone would read a spreadsheet's day number, 45293, as a year.
-_ISO_DATE = r"^\d{4}-\d\d?-\d\d?([ T]|$)"
 
 
-def convert(df: DataFrame, name: str, to: str, date_format: str | None) -> DataFrame:
+def convert(
+    df: DataFrame, name: str, to: str, date_format: str | None, epoch: str | None
+) -> DataFrame:
     """Replace a column by its values as `to`. Blank text becomes NULL."""
     value, _, source = resolve(df, name)
     is_time = isinstance(source, DateType | TimestampType | TimestampNTZType)
@@ -25,13 +26,13 @@ def convert(df: DataFrame, name: str, to: str, date_format: str | None) -> DataF
     if to in ("string", source.simpleString()) or (is_time and to_time):
         return df.withColumn(name, value.cast(to))
 
-    if to_time:
-        converted = _as_timestamp(date_format).cast(to)
-        fix = "mend it, or pass its spelling as --date-format, such as d/M/yyyy or M/d/yyyy"
-    else:
-        converted, fix = _as_number(source, to), "mend it, or leave out --type"
     text = F.expr(_TEXT)
-    refusal = refuse(F.lit(f"column {name!r} holds '"), text, F.lit(f"', which is no {to}: {fix}."))
+    if to_time:
+        converted, fix = _times.as_timestamp(text, date_format, epoch).cast(to), _times.advice(text)
+    else:
+        converted, fix = _as_number(source, to), F.lit("mend it, or leave out --type")
+    fault = F.lit(f"column {name!r} holds '"), text, F.lit(f"', which is no {to}: ")
+    refusal = refuse(*fault, fix, F.lit("."))
     checked = F.when(text != "", F.coalesce(converted, refusal))
     return df.withColumn(_VALUE, value).withColumn(name, checked).drop(_VALUE)
 
@@ -54,13 +55,6 @@ def text_of_sketches(sketch: Column) -> Column:
 def refuse(*message: Column) -> Column:
     """A value that stops the job when Spark comes to need it, with a message for the user."""
     return F.raise_error(F.concat(F.lit(f"{CommandError.__name__}: "), *message))
-
-
-def _as_timestamp(date_format: str | None) -> Column:
-    text = F.expr(_TEXT)
-    if date_format:
-        return F.try_to_timestamp(text, F.lit(date_format))
-    return F.when(text.rlike(_ISO_DATE), F.try_to_timestamp(text))
 
 
 def _as_number(source: DataType, to: str) -> Column:

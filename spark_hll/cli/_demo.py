@@ -24,11 +24,13 @@ _WINDOW_DAYS = 28
 _WINDOW_ENDS = [date(2013, 3, 31), date(2013, 6, 30), date(2013, 9, 30), date(2013, 12, 31)]
 _COHORT = date(2013, 1, 7)
 _PERIODS = [1, 7, 28, 182]
+_GROWTH_MONTH = date(2013, 6, 1)
 _FIGURES = {
     "overlap": "Aircraft that the ten busiest destinations share",
     "venn": "Aircraft that used exactly these airports, with 95% intervals",
     "rolling": f"Aircraft in the last {_WINDOW_DAYS} days, with the 95% interval",
     "retention": "Aircraft that fly again",
+    "growth": "Aircraft in each month, and those that left",
 }
 _INTERVAL = "95% interval"
 
@@ -63,6 +65,7 @@ def demo(args: Namespace) -> None:
         _regions(airports, known)
         _rolling(days, known)
         _retention(days, known)
+        _growth(days, known)
         if pictures:
             _draw(daily, known, pictures)
 
@@ -173,6 +176,30 @@ def _retention(daily: DataFrame, flights: pd.DataFrame) -> None:
     )
 
 
+def _growth(daily: DataFrame, flights: pd.DataFrame) -> None:
+    month = _GROWTH_MONTH.month
+    months = _aircraft(flights.assign(month=pd.to_datetime(flights["day"]).dt.month), "month")
+    now, last = months[month], months[month - 1]
+    before = set().union(*(months[earlier] for earlier in range(1, month)))
+    exact = {
+        "active": now,
+        "new": now - before,
+        "retained": now & last,
+        "returned": (now & before) - last,
+        "churned": last - now,
+    }
+    (row,) = hll.growth(daily, "day", unit="month").where(F.col("day") == _GROWTH_MONTH).collect()
+    _section(
+        f"Where did the aircraft of {_GROWTH_MONTH:%B} come from, and how many of the month before "
+        "were gone?",
+        ["aircraft", "exact", "estimate", _INTERVAL],
+        [
+            [name, len(tails), row[name], _between(row[f"{name}_lower"], row[f"{name}_upper"])]
+            for name, tails in exact.items()
+        ],
+    )
+
+
 def _draw(daily: DataFrame, flights: pd.DataFrame, pictures: dict[str, Output]) -> None:
     from spark_hll import plot
 
@@ -184,6 +211,7 @@ def _draw(daily: DataFrame, flights: pd.DataFrame, pictures: dict[str, Output]) 
         "venn": plot.venn(hll.venn(daily, "origin")),
         "rolling": plot.rolling(hll.rolling(daily, "day", days=_WINDOW_DAYS, by="origin")),
         "retention": plot.retention(retention.where(F.col("start").isin(week))),
+        "growth": plot.growth(hll.growth(daily, "day", unit="month")),
     }
     for name, figure in figures.items():
         figure.axes[0].set_title(_FIGURES[name])

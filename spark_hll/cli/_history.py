@@ -10,7 +10,7 @@ import time
 from typing import Any
 
 from pyarrow import fs
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 import spark_hll as hll
@@ -65,6 +65,12 @@ def add_sketches(table: Location, sketches: DataFrame, recipe: dict[str, Any]) -
     return len(days)
 
 
+def stored_recipe(spark: SparkSession, table: Location) -> dict[str, Any] | None:
+    """What a table was built with: None if it is new, and nothing if something else wrote it."""
+    stored = _first_file(spark, table)
+    return None if stored is None else _noted_recipe(stored)
+
+
 def _publish(file: Location, folder: Location, merged_in: Listing) -> None:
     """Put a day's new file in the place of the files whose sketches it contains."""
     # A file that another run has replaced meanwhile holds more than we merged, and stays.
@@ -86,17 +92,9 @@ def _is_unchanged(file: Location, before: fs.FileInfo) -> bool:
 
 def _check_fit(table: Location, sketches: DataFrame, recipe: dict[str, Any]) -> None:
     """Refuse sketches that would drop a column of the table, coarsen it or count keys twice."""
-    files = table.data_files()
-    if not files:
+    stored = _first_file(sketches.sparkSession, table)
+    if stored is None:
         return
-    spark_files(table)
-    for file in files:
-        if file.parent.parent != table or not file.parent.name.startswith(f"{DAY}="):
-            raise CommandError(
-                f"{table} is no table of daily sketches, for it holds {file}: "
-                "choose another folder for --into."
-            )
-    stored = sketches.sparkSession.read.parquet(next(iter(files)).pattern)
     columns = sketches.drop(DAY).dtypes
     if _comparable(stored.dtypes) != _comparable(columns):
         raise CommandError(
@@ -111,10 +109,28 @@ def _check_fit(table: Location, sketches: DataFrame, recipe: dict[str, Any]) -> 
             )
 
 
+def _first_file(spark: SparkSession, table: Location) -> DataFrame | None:
+    files = table.data_files()
+    if not files:
+        return None
+    spark_files(table)
+    for file in files:
+        if file.parent.parent != table or not file.parent.name.startswith(f"{DAY}="):
+            raise CommandError(
+                f"{table} is no table of daily sketches, for it holds {file}: "
+                "choose another folder for --into."
+            )
+    return spark.read.parquet(next(iter(files)).pattern)
+
+
+def _noted_recipe(stored: DataFrame) -> dict[str, Any]:
+    notes = (field.metadata for field in stored.schema if field.name.casefold() == SKETCH)
+    return dict(next(notes, {}).get(_RECIPE, {}))
+
+
 def _recipe_of(stored: DataFrame) -> dict[str, Any]:
     """Of a table that something else wrote, only the precision can be known."""
-    recipe: dict[str, Any] | None = stored.select(SKETCH).schema[0].metadata.get(_RECIPE)
-    return recipe or {
+    return _noted_recipe(stored) or {
         "precision": stored.agg(F.max(header_byte(F.col(SKETCH), "p"))).collect()[0][0]
     }
 

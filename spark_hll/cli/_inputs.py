@@ -10,14 +10,15 @@ from pathlib import PurePosixPath
 from urllib.parse import unquote
 
 from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql.types import StringType
+from pyspark.sql import functions as F
+from pyspark.sql.types import DateType, StringType, TimestampType
 
 import spark_hll as hll
 from spark_hll.cli._conversions import convert, sketches_of_text
 from spark_hll.cli._errors import CommandError
 from spark_hll.cli._storage import Location
 from spark_hll.cli._text_files import COMPRESSIONS, TextFile, partition_values, read_text
-from spark_hll.spark.arguments import ColumnOrName, quoted
+from spark_hll.spark.arguments import ColumnOrName, quoted, resolve
 from spark_hll.spark.scans.globs import escaped
 from spark_hll.spark.scans.listing import list_roots
 from spark_hll.spark.scans.logs import TableError
@@ -70,7 +71,10 @@ class Input:
         if self.format == "parquet" and len(self._files) == 1 and as_it_is:
             (root,) = self._files
             return hll.sketch_parquet(spark, root.pattern, key, by=by, precision=precision)
-        return sketch_each(self.read_each(spark, [*key, *by]), key, by, precision)
+        frames = self.read_each(spark, [*key, *by])
+        if self._args.unit == "hour":
+            frames = [_in_hours(events, self._args.time) for events in frames]
+        return sketch_each(frames, key, by, precision)
 
     def read_sketches(self, spark: SparkSession, labels: list[str] | None) -> DataFrame:
         """The stored sketches, decoded if they are text, and at least these labels, or else all."""
@@ -111,9 +115,11 @@ class Input:
         args = self._args
         conversions = list(args.type or [])
         if args.time:
-            conversions.append((args.time, "timestamp" if args.window else "date"))
+            # Dates stay dates, so that hours of them are refused.
+            by_hour = args.unit == "hour" and not isinstance(resolve(df, args.time).type, DateType)
+            conversions.append((args.time, "timestamp" if args.window or by_hour else "date"))
         for name, to in conversions:
-            df = convert(df, name, to, args.date_format)
+            df = convert(df, name, to, args.date_format, args.epoch)
         return df.where(args.where) if args.where else df
 
     def _format_by_suffix(self) -> str:
@@ -169,6 +175,13 @@ def sketch_each(
     """The sketches of the rows of all these."""
     each = [hll.sketch(one, key, by=by, precision=precision, direct=True) for one in frames]
     return each[0] if len(each) == 1 else hll.merge(_union(each), by=each[0].columns[:-1])
+
+
+def _in_hours(events: DataFrame, name: str) -> DataFrame:
+    """Or else each instant would get a sketch."""
+    time, name, kind = resolve(events, name)
+    is_instant = isinstance(kind, TimestampType)
+    return events.withColumn(name, F.date_trunc("hour", time)) if is_instant else events
 
 
 def _mentions(condition: str, name: str) -> bool:

@@ -18,12 +18,12 @@ from spark_hll.cli._history import DAY, SKETCH, add_sketches
 from spark_hll.cli._inputs import Input, sketch_each
 from spark_hll.cli._outputs import refuse_to_touch
 from spark_hll.cli._storage import Location
+from spark_hll.cli._windows import WINDOW_START, Windowing
 from spark_hll.spark.arguments import check_type, quoted, resolve
 from spark_hll.spark.builtins import any_key
 from spark_hll.spark.grouping import aggregated
 
 _TIME = "_spark_hll_time"
-_WINDOW_START = "window_start"
 # Each batch rewrites the days that it touches, so there is no gain in running them back to back.
 _BATCH_INTERVAL = "30 seconds"
 _REPORT_SECONDS = 5
@@ -35,19 +35,20 @@ def rollup(spark: SparkSession, source: Input, args: Namespace) -> None:
     refuse_to_touch(source.locations(spark), table)
     _check_groups(args)
     frames = source.read_each(spark, [*args.key, *args.by, args.time])
-    if args.window:
-        start = F.window(_TIME, args.window)["start"]
+    windowing = Windowing.of(spark, table, args.window) if args.window else None
+    if windowing:
+        start = windowing.start(F.col(_TIME))
         frames = [_timed(events, args).withColumn(_TIME, start) for events in frames]
     else:
         frames = [events.withColumn(_TIME, resolve(events, args.time).column) for events in frames]
-    period = _WINDOW_START if args.window else DAY
+    period = WINDOW_START if args.window else DAY
     by = [F.col(_TIME).alias(period), *args.by]
     sketches = sketch_each(frames, args.key, by, args.precision)
     # Events without a time show as a group without one. Looking here keeps the read direct.
     sketches = sketches.withColumn(
         period, _required(F.col(period), resolve(frames[0], args.time).name)
     )
-    _add(table, sketches, _recipe(frames[0], args), tell_if_idle=True)
+    _add(table, sketches, _recipe(frames[0], args, windowing), tell_if_idle=True)
 
 
 def stream(spark: SparkSession, source: Input, args: Namespace) -> None:
@@ -58,17 +59,17 @@ def stream(spark: SparkSession, source: Input, args: Namespace) -> None:
     refuse_to_touch([*inputs, table], checkpoint)
     _check_groups(args)
     events = _timed(source.read_stream(spark), args)
-    recipe = _recipe(events, args)
+    windowing = Windowing.of(spark, table, args.window)
+    recipe = _recipe(events, args, windowing)
     groups = [resolve(events, name) for name in args.by]
-    sketches = aggregated(
-        events.withWatermark(_TIME, args.watermark),
-        [F.window(_TIME, args.window), *(group.column for group in groups)],
+    events, window = windowing.in_stream(events.withWatermark(_TIME, args.watermark), _TIME)
+    windows = aggregated(
+        events,
+        [window, *(group.column for group in groups)],
         H.sketch_agg(_stream_key(events, args.key), args.precision).alias(SKETCH),
-    ).select(
-        F.col("window.start").alias(_WINDOW_START),
-        *(quoted(group.name) for group in groups),
-        SKETCH,
     )
+    start = F.col(windows.columns[0])["start"].alias(WINDOW_START)
+    sketches = windows.select(start, *(quoted(group.name) for group in groups), SKETCH)
     writer = (
         sketches.writeStream.outputMode("update")
         .option("checkpointLocation", checkpoint.uri)
@@ -90,7 +91,7 @@ def _stream_key(events: DataFrame, names: list[str]) -> Column:
 
 
 def _check_groups(args: Namespace) -> None:
-    if taken := {DAY, SKETCH, _WINDOW_START} & {name.casefold() for name in args.by}:
+    if taken := {DAY, SKETCH, WINDOW_START} & {name.casefold() for name in args.by}:
         raise CommandError(f"the table has its own column {taken.pop()!r}: leave it out of --by.")
 
 
@@ -105,7 +106,7 @@ def _required(time: Column, name: str) -> Column:
     return F.coalesce(time, refuse(F.lit(message)))
 
 
-def _recipe(events: DataFrame, args: Namespace) -> dict[str, Any]:
+def _recipe(events: DataFrame, args: Namespace, windowing: Windowing | None) -> dict[str, Any]:
     kinds = [resolve(events, name).type for name in args.key]
     # Numbers of all types are hashed alike, and so are text and its bytes.
     families = [
@@ -119,7 +120,7 @@ def _recipe(events: DataFrame, args: Namespace) -> dict[str, Any]:
     return {
         "precision": args.precision,
         "key type": ", ".join(families),
-        "window": (args.window or "none").lower().removesuffix("s"),
+        "window": windowing.in_recipe if windowing else "none",
         "time zone": events.sparkSession.conf.get("spark.sql.session.timeZone"),
     }
 
@@ -127,8 +128,8 @@ def _recipe(events: DataFrame, args: Namespace) -> dict[str, Any]:
 def _add(
     table: Location, sketches: DataFrame, recipe: dict[str, Any], *, tell_if_idle: bool
 ) -> None:
-    if _WINDOW_START in sketches.columns:
-        sketches = sketches.withColumn(DAY, F.to_date(_WINDOW_START))
+    if WINDOW_START in sketches.columns:
+        sketches = sketches.withColumn(DAY, F.to_date(WINDOW_START))
     days = add_sketches(table, sketches, recipe)
     if days or tell_if_idle:
         note(f"Updated {days:,} {'day' if days == 1 else 'days'} in {table}")

@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 from spark_hll import __version__
 
+_UNITS = ("hour", "day", "week", "month", "quarter", "year")
 TYPES = ("string", "bigint", "double", "date", "timestamp")
 
 
@@ -23,7 +24,7 @@ def _periods(text: str) -> list[int]:
     try:
         return [int(period) for period in text.split(",")]
     except ValueError:
-        raise argparse.ArgumentTypeError("write whole days with commas, as in 1,7,28") from None
+        raise argparse.ArgumentTypeError("write whole numbers with commas, as in 1,7,28") from None
 
 
 def _delimiter(text: str) -> str:
@@ -51,11 +52,24 @@ _FLAGS = {
     "--label": _flag("COLUMN", "the column that names the sets"),
     "--time": _flag("COLUMN", "the column of dates or timestamps"),
     "--days": _flag("N", "the length of the window in calendar days", type=int),
-    "--periods": _flag("N,N", "the days after each start to look at", type=_periods),
+    "--periods": _flag(
+        "N,N", "in the unit: a window's length, or the offsets from each start", type=_periods
+    ),
+    "--unit": _flag("UNIT", f"of time: {', '.join(_UNITS)} (default: day)", choices=_UNITS),
+    "--reset": _flag(
+        "UNIT", "start anew in each of these, as for the month to date", choices=_UNITS
+    ),
+    "--since": _flag("DATE", "start the result here; unlike --where, it still looks further back"),
+    "--fill": _flag(None, "give idle periods a row too", action="store_true"),
+    "--cohort": _flag(
+        None,
+        "follow all of a start's keys, or the new (default: active)",
+        choices=("active", "new"),
+    ),
     "--threshold": _flag("JACCARD", "the least similarity to report, up to 1", type=float),
     "--precision": _flag("P", "2^P registers a sketch, from 4 to 21 (default: 14)", type=int),
     "--confidence": _flag("LEVEL", "of the interval (default: 0.95)", type=float, default=0.95),
-    "--window": _flag("DURATION", "keep a sketch for each window of a day, such as '1 hour'"),
+    "--window": _flag("DURATION", "keep a sketch for each window, such as '1 hour' or '1 week'"),
     "--watermark": _flag("DURATION", "how late events may be (default: '1 day')", default="1 day"),
     "--checkpoint": _flag("FOLDER", "where the stream keeps its place"),
     "--once": _flag(None, "take what has arrived, then stop", action="store_true"),
@@ -71,14 +85,19 @@ _FLAGS = {
     "--type": _flag(
         "COLUMN=TYPE", f"convert to one of {', '.join(TYPES)}", action="append", type=_column_type
     ),
-    "--date-format": _flag("PATTERN", "how text spells dates, such as d/M/yyyy (default: ISO)"),
+    "--date-format": _flag("PATTERN", "how text spells dates that could be misread, as d/M/yyyy"),
+    "--epoch": _flag(
+        None,
+        "times are numbers, counted from 1970",
+        choices=("seconds", "milliseconds", "microseconds"),
+    ),
     "--encoding": _flag(
         "NAME", "of text without a byte-order mark (default: UTF-8)", type=_encoding
     ),
     "--delimiter": _flag("CHAR", "of CSV fields (default: detect , ; tab or |)", type=_delimiter),
     "--verbose": _flag(None, "show Spark's log and full tracebacks", action="store_true"),
 }
-_READING = "--where --format --type --date-format"
+_READING = "--where --format --type --date-format --epoch"
 _READING_TEXT = f"{_READING} --encoding --delimiter"
 _ANALYSIS = f"--key --sketch --precision --output --overwrite {_READING_TEXT}"
 
@@ -95,7 +114,7 @@ _COMMANDS = {
     "count": _Command(
         "count distinct keys, with an interval",
         required="",
-        optional=f"--by --confidence {_ANALYSIS}",
+        optional=f"--by --time --unit --confidence {_ANALYSIS}",
         example="events.csv --key user_id --by country",
     ),
     "sketch": _Command(
@@ -135,15 +154,27 @@ _COMMANDS = {
         example="daily --label country --where \"country IN ('DE', 'FR', 'IT')\"",
     ),
     "rolling": _Command(
-        "count distinct keys in the days up to each day",
-        required="--time --days",
-        optional=f"--by --confidence --plot {_ANALYSIS}",
+        "count distinct keys in a window that ends with each period",
+        required="--time",
+        optional=f"--days --periods --unit --since --fill --by --confidence --plot {_ANALYSIS}",
         example="daily --time day --days 7",
     ),
+    "cumulative": _Command(
+        "count distinct keys up to the end of each period",
+        required="--time",
+        optional=f"--unit --reset --since --fill --by --confidence --plot {_ANALYSIS}",
+        example="daily --time day --reset month",
+    ),
+    "growth": _Command(
+        "estimate each period's new, retained, returned and churned keys",
+        required="--time",
+        optional=f"--unit --since --by --plot {_ANALYSIS}",
+        example="daily --time day --unit month --plot growth.png",
+    ),
     "retention": _Command(
-        "estimate how many of each day's keys come back",
+        "estimate how many of each period's keys come back",
         required="--time --periods",
-        optional=f"--by --plot {_ANALYSIS}",
+        optional=f"--unit --cohort --by --plot {_ANALYSIS}",
         example="daily --time day --periods 1,7,28",
     ),
     "rollup": _Command(

@@ -7,6 +7,7 @@ equal, and they match CSV columns by position. These read each file on its own t
 from __future__ import annotations
 
 import csv
+import io
 import json
 import re
 import unicodedata
@@ -25,6 +26,8 @@ from spark_hll.cli._errors import CommandError
 _BATCH_ROWS = 1 << 14
 _LINES_ABOVE_HEADER = 50
 _LONGEST_FIELD = 1 << 26
+# In characters. An array is read whole, and takes about ten times that in memory.
+_LONGEST_ARRAY = 50_000_000
 _DELIMITERS = ",;\t|"
 _PADDING = " \t\u00a0\ufeff"
 _CSV_DIALECT: dict[str, Any] = {"skipinitialspace": True, "strict": True}
@@ -160,8 +163,15 @@ def _composed(values: pa.Array) -> pa.Array:
 
 
 def _json_records(text: TextIO) -> Iterator[list[dict[str, Any]]]:
-    first_line = 1
-    while lines := list(islice(text, _BATCH_ROWS)):
+    first_line, start = 1, ""
+    while not start.strip() and (more := text.read(1)):
+        start += more
+    if start.endswith("["):
+        records = _json_array(start + text.read(_LONGEST_ARRAY))
+        yield from (records[n : n + _BATCH_ROWS] for n in range(0, len(records), _BATCH_ROWS))
+        return
+    every_line = chain(io.StringIO(start + text.readline()), text)
+    while lines := list(islice(every_line, _BATCH_ROWS)):
         filled = list(filter(str.strip, lines))
         try:
             records = _JSON.decode(f"[{','.join(filled)}]")
@@ -173,6 +183,21 @@ def _json_records(text: TextIO) -> Iterator[list[dict[str, Any]]]:
         yield records
 
 
+def _json_array(text: str) -> list[dict[str, Any]]:
+    fix = "write one object a line, as jq -c '.[]' does"
+    if len(text) > _LONGEST_ARRAY:
+        raise CommandError(f"a JSON array has at most {_LONGEST_ARRAY:,} characters: {fix}.")
+    try:
+        records: list[dict[str, Any]] = _JSON.decode(text)
+    except json.JSONDecodeError as error:
+        raise CommandError(
+            f"it is not one whole JSON array ({error}): mend it, or {fix}."
+        ) from None
+    if set(map(type, records)) - {dict}:
+        raise CommandError('its array must hold only objects, such as {"user": 7}.')
+    return records
+
+
 def _refuse_first_bad_line(lines: list[str], first_line: int) -> None:
     for number, line in enumerate(lines, start=first_line):
         try:
@@ -182,7 +207,7 @@ def _refuse_first_bad_line(lines: list[str], first_line: int) -> None:
         if not is_valid:
             raise CommandError(
                 f"line {number} is not one JSON object ({line.strip()[:80]!r}): write one object "
-                "a line, as jq -c '.[]' does with an array."
+                "a line, or one array of objects."
             )
 
 

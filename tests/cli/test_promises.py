@@ -9,19 +9,21 @@ import spark_hll
 from spark_hll import cli
 from spark_hll.cli._parser import build_parser
 
-READING = "--where --format --type --date-format"
+READING = "--where --format --type --date-format --epoch"
 TEXT = f"{READING} --encoding --delimiter"
 ANALYSIS = f"--key --sketch --precision --output --overwrite {TEXT}"
 FLAGS = {
-    "count": f"--by --confidence {ANALYSIS}",
+    "count": f"--time --unit --by --confidence {ANALYSIS}",
     "sketch": f"--key --by --precision --output --overwrite {TEXT}",
     "merge": f"--by --sketch --output --overwrite {TEXT}",
     "inspect": "--sketch --where --format --encoding --delimiter",
     "overlap": f"--label --by --plot {ANALYSIS}",
     "similar": f"--label --threshold {ANALYSIS}",
     "venn": f"--label --by --plot {ANALYSIS}",
-    "rolling": f"--time --days --by --confidence --plot {ANALYSIS}",
-    "retention": f"--time --periods --by --plot {ANALYSIS}",
+    "rolling": f"--time --days --periods --unit --since --fill --by --confidence --plot {ANALYSIS}",
+    "cumulative": f"--time --unit --reset --since --fill --by --confidence --plot {ANALYSIS}",
+    "growth": f"--time --unit --since --by --plot {ANALYSIS}",
+    "retention": f"--time --periods --unit --cohort --by --plot {ANALYSIS}",
     "rollup": f"--key --time --into --by --window --precision {TEXT}",
     "stream": f"--key --time --into --by --window --precision {READING} "
     "--checkpoint --watermark --once",

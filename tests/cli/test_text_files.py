@@ -126,7 +126,9 @@ def test_json_numbers_keep_every_digit(read):
     [
         ('{"id": 1}\n{"id": 2} {"id": 3}\n', "line 2 is not one JSON object"),
         ('{"id": 1}\n\n{"id": 2', "line 3 is not one JSON object"),
-        ('[{"id": 1}, {"id": 2}]', "jq -c"),
+        ('[{"id": 1}, {"id": 2}', "not one whole JSON array"),
+        ('[{"id": 1}]\n[{"id": 2}]', "jq -c"),
+        ("[1, 2]", "only objects"),
         ('{"id": {"inner": 1}}', "Parquet"),
     ],
 )

@@ -25,7 +25,7 @@ def test_the_demo_from_a_wheel_is_quiet_and_close_to_the_exact_answers(machine):
     assert demo.stdout.startswith("336,776 flights")
     rows = re.findall(r"^ +\S.*?  +([\d,.]+)  +([\d,.]+)  ", demo.stdout, re.MULTILINE)
     exact, estimates = ([float(row[side].replace(",", "")) for row in rows] for side in (0, 1))
-    assert len(rows) == 3 + 3 + 7 + 4 + 4
+    assert len(rows) == 3 + 3 + 7 + 4 + 4 + 5
     assert estimates == pytest.approx(exact, rel=0.05)
 
 
