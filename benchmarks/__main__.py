@@ -13,6 +13,7 @@ from typing import Any
 from pyspark.sql import SparkSession
 from tqdm import tqdm
 
+import spark_hll as hll
 from benchmarks import data, kernels, lake, lake_session, page, routes, stored
 
 
@@ -45,6 +46,8 @@ def cases(scale: float) -> dict[str, Callable[[], Any]]:
         "scaling": lambda: {"small": narrow(rows), "large": narrow(10 * rows)},
         "merge": lambda: stored.merge(session(), sketches),
         "estimate": lambda: stored.estimate(session(), sketches),
+        "cumulative": lambda: stored.over_time(session(), hll.cumulative, int(2000 * scale)),
+        "growth": lambda: stored.over_time(session(), hll.growth, int(2000 * scale)),
         "overlap": lambda: stored.overlap(session(), int(1000 * scale**0.5)),
         "similarity": lambda: stored.similarity(session(), int(20_000 * scale)),
     }
@@ -93,6 +96,8 @@ def main() -> None:
         results[name] = json.loads(json.dumps(every[name]()))
         tqdm.write(f"{name}: {results[name]}")
         saved.write_text(json.dumps(results))
+    if "cumulative" in results and "growth" in results:
+        page.write_over_time(results, options.quick)
     if missing := [name for name in every if name not in results]:
         print(f"The page is written once these are measured too: {', '.join(missing)}")
     else:

@@ -67,6 +67,18 @@ def write_lake(results: Results, quick: bool) -> None:
     report.table("planning", ["table", "the call with `direct=True`", "Spark's own planning"], rows)
 
 
+def write_over_time(results: Results, quick: bool) -> None:
+    """Fill the table of long histories."""
+    rows = []
+    for name in ("cumulative", "growth"):
+        case = results[name]
+        times = [f"{case[size][0]:.1f}" for size in ("small", "large")]
+        peaks = [f"{case[size][1]:.0f}" for size in ("small", "large")]
+        rows.append([f"`{name}`", *times, f"**{_ratio(case, 'large', 'small'):.1f}×**", *peaks])
+    header = ["analysis", "2,000 days", "20,000 days", "ratio", "worker MB, 2,000", "20,000"]
+    _report(quick).table("over time", header, rows)
+
+
 def _report(quick: bool) -> Report:
     """A quick run fills a copy under build/."""
     return Report(data.FOLDER if quick else PAGE.parent, page=PAGE.with_name("performance.md"))

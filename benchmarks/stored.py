@@ -52,6 +52,37 @@ def estimate(spark: SparkSession, count: int) -> dict[str, Timing]:
     return race(rivals, check)
 
 
+def over_time(
+    spark: SparkSession, analysis: Callable[..., DataFrame], days: int
+) -> dict[str, Timing]:
+    """One group's history of full daily sketches, and one that is ten times as long."""
+    # Memory follows the size of Spark's batches, and the short history would not fill one.
+    spark = spark.newSession()
+    spark.conf.set("spark.sql.execution.arrow.maxRecordsPerBatch", 500)
+
+    def run(count: int) -> Callable[[], pa.Table]:
+        day = F.date_from_unix_date(F.col("id").cast("int"))
+        sketches = spark.read.parquet(data.full_sketches(count))
+
+        def counts() -> pa.Table:
+            result = analysis(sketches, day.alias("day"))
+            count = H.estimate("sketch") if "sketch" in result.columns else F.col("retained")
+            return result.select("day", count).toArrow()
+
+        return counts
+
+    def check(name: str, result: pa.Table) -> None:
+        """Each day has 100,000 values, of which 500 are not the last day's."""
+        found = result.sort_by("day")[1].to_numpy()
+        assert len(found) == (days if name == "small" else 10 * days), name
+        truth = 100_000 + 500 * 30 if analysis is hll.cumulative else 99_500
+        assert abs(found[30] / truth - 1) < 0.04, name
+
+    return race(
+        {"small": run(days), "large": run(10 * days)}, check, [run(days)], rounds=3, seconds_each=60
+    )
+
+
 def overlap(spark: SparkSession, count: int) -> dict[str, Timing]:
     """All pairs of full sketches: in blocks, and by cross joins."""
     size = F.hll_sketch_estimate

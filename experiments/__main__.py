@@ -15,6 +15,7 @@ EXPERIMENTS = (
     "coverage",
     "many_sets",
     "segments",
+    "growth",
     "equal_registers",
     "spark_peers",
 )

@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from experiments.report import Report, percent, progress
-from experiments.simulator import draw_batches, seeded
+from experiments.simulator import draw_batches, seeded, union
 from experiments.trials import coverage
 from spark_hll import estimators
-from spark_hll.core.accumulator import Accumulator
 from spark_hll.core.arrays import Bools, Floats
 from spark_hll.core.sketches import Sketches
 from spark_hll.estimators.subsets import membership, regions_of_unions
@@ -70,7 +69,7 @@ def true_regions(expression: str) -> list[int]:
 def inclusion_exclusion(sets: Sequence[Sketches], selected: Bools) -> Floats:
     """The same sum of regions, from the estimates of all unions, and no less than zero."""
     unions = [
-        estimators.estimate(_union([sets[n] for n in np.flatnonzero(chosen).tolist()]))
+        estimators.estimate(union([sets[n] for n in np.flatnonzero(chosen).tolist()]))
         for chosen in membership(len(sets))
     ]
     size: Floats = np.maximum(regions_of_unions(np.array(unions))[selected].sum(axis=0), 0)
@@ -82,7 +81,7 @@ def score(expression: str, mix: str, trials: int, p: int = P) -> Score:
     merged, selected = estimators.Segment.parse(expression, _columns(expression))
     results = []
     for columns in draw_batches(seeded("trials", expression, mix, p), sizes, trials, p):
-        sets = [_union([columns[n] for n in one]) for one in merged]
+        sets = [union([columns[n] for n in one]) for one in merged]
         results.append([*estimators.segment(sets, selected), inclusion_exclusion(sets, selected)])
     size, lower, upper, baseline = np.rint(np.hstack(results))
     truth = sum(sizes[region] for region in true_regions(expression))
@@ -102,12 +101,3 @@ def run(report: Report) -> None:
 
 def _columns(expression: str) -> int:
     return len(set(expression) & set("abcde"))
-
-
-def _union(sets: Sequence[Sketches]) -> Sketches:
-    if len(sets) == 1:
-        return sets[0]
-    accumulator = Accumulator(sets[0].precision, len(sets[0]))
-    for one in sets:
-        accumulator.add_sketches(np.arange(len(one)), one)
-    return accumulator.sketches()

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.random import Generator
 
+from spark_hll.core.accumulator import Accumulator
 from spark_hll.core.arrays import Bytes, Coupons, Floats, Ints, row_slices, run_starts
 from spark_hll.core.registers import COUPON_PRECISION, STORED_Q, coupon_limit, raise_registers
 from spark_hll.core.sketches import Sketches
@@ -138,6 +139,16 @@ def draw_batches(
     """`draw_sets`, some rows at a time."""
     for batch in row_slices(rows, 1 << p, _BATCH_REGISTERS):
         yield draw_sets(rng, regions, batch.stop - batch.start, p, q)
+
+
+def union(sets: Sequence[Sketches]) -> Sketches:
+    """Merge aligned batches, row by row."""
+    if len(sets) == 1:
+        return sets[0]
+    accumulator = Accumulator(sets[0].precision, len(sets[0]))
+    for one in sets:
+        accumulator.add_sketches(np.arange(len(one)), one)
+    return accumulator.sketches()
 
 
 def _coupon_sketches(coupons: Coupons, p: int) -> Sketches:

@@ -8,6 +8,7 @@ import pytest
 from experiments import (
     coverage,
     equal_registers,
+    growth,
     many_sets,
     published,
     segments,
@@ -98,6 +99,16 @@ def test_segments_beat_inclusion_exclusion_and_are_covered(expression, mix):
     found = segments.score(expression, mix, trials=200, p=10)
     assert found.rmse < found.rmse_of_inclusion_exclusion
     assert found.coverage > 0.95 - share_error(0.95, 200)
+
+
+@pytest.mark.parametrize("case", [growth.CASES[n] for n in (0, 1, 7, 10)], ids=str)
+def test_new_users_beat_differencing_and_growth_is_covered(case):
+    found = growth.score(case._replace(p=12), trials=200)
+    if case.new:
+        assert found.rmse_of_new < found.rmse_of_differencing
+    else:  # No register can rise.
+        assert found.rmse_of_new == 0
+    assert min(found.coverages.values()) > 0.95 - share_error(0.95, 200)
 
 
 @pytest.mark.parametrize("distance", [0.1, 0.5, 0.9])
