@@ -51,7 +51,7 @@ bench: $(NEWEST)/.ready $(LAKE)/.ready $(JARS)/.ready
 	SPARK_HLL_JARS=$(abspath $(JARS)) $(LAKE)/python -m benchmarks $(ARGS)
 	$(NEWEST)/python -m benchmarks $(ARGS)
 
-environments: $(NEWEST)/.ready $(OLDEST)/.ready $(DEMO)/.ready $(LAKE)/.ready $(JARS)/.ready
+environments: $(NEWEST)/.ready $(OLDEST)/.ready $(LAKE)/.ready $(JARS)/.ready
 
 $(DEMO)/.ready: pyproject.toml
 	@echo "Installing spark-hll and Spark into $(dir $(DEMO)), which takes a few minutes once."

@@ -3,6 +3,9 @@
 import os
 import sys
 
+# Before numpy loads. BLAS threads wait busily for each other, for minutes if a core is taken.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import pytest
 from hypothesis import settings
 
@@ -19,6 +22,13 @@ collect_ignore = [] if lake_session.jars() else ["lake"]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "spark" in item.fixturenames or item.get_closest_marker("process"):
+            item.add_marker(pytest.mark.spark)
 
 
 @pytest.fixture(scope="session")
