@@ -16,9 +16,9 @@ from pyspark.sql import functions as F
 import spark_hll as hll
 from spark_hll.cli._errors import CommandError
 from spark_hll.cli._inputs import spark_files
-from spark_hll.cli._storage import SCRATCH_PREFIX, Location, scratch_in
 from spark_hll.spark.arguments import quoted
 from spark_hll.spark.builtins import header_byte
+from spark_hll.tables.locations import SCRATCH_PREFIX, Location, scratch_in
 
 DAY = "day"
 SKETCH = "sketch"

@@ -16,12 +16,12 @@ from pyspark.sql.types import DateType, StringType, TimestampType
 import spark_hll as hll
 from spark_hll.cli._conversions import convert, sketches_of_text
 from spark_hll.cli._errors import CommandError
-from spark_hll.cli._storage import Location
-from spark_hll.cli._text_files import COMPRESSIONS, TextFile, partition_values, read_text
+from spark_hll.cli.text.files import COMPRESSIONS, TextFile, partition_values, read_text
 from spark_hll.spark.arguments import ColumnOrName, quoted, resolve
 from spark_hll.spark.scans.globs import escaped
 from spark_hll.spark.scans.listing import list_roots
 from spark_hll.spark.scans.logs import TableError
+from spark_hll.tables.locations import Location
 
 _FORMATS = {
     **dict.fromkeys([".parquet", ".parq", ".pq"], "parquet"),

@@ -17,11 +17,11 @@ from spark_hll.cli._errors import CommandError
 from spark_hll.cli._history import DAY, SKETCH, add_sketches
 from spark_hll.cli._inputs import Input, sketch_each
 from spark_hll.cli._outputs import refuse_to_touch
-from spark_hll.cli._storage import Location
 from spark_hll.cli._windows import WINDOW_START, Windowing
 from spark_hll.spark.arguments import check_type, quoted, resolve
 from spark_hll.spark.builtins import any_key
 from spark_hll.spark.grouping import aggregated
+from spark_hll.tables.locations import Location
 
 _TIME = "_spark_hll_time"
 # Each batch rewrites the days that it touches, so there is no gain in running them back to back.

@@ -16,8 +16,8 @@ from pyspark.sql.types import ArrayType, BinaryType, NumericType, StringType, St
 from spark_hll.cli._console import note, show, table
 from spark_hll.cli._conversions import text_of_sketches
 from spark_hll.cli._errors import CommandError
-from spark_hll.cli._storage import SCRATCH_PREFIX, Location, scratch_in
 from spark_hll.spark.arguments import quoted
+from spark_hll.tables.locations import SCRATCH_PREFIX, Location, scratch_in
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

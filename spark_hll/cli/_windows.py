@@ -11,7 +11,7 @@ from spark_hll.analysis.calendar import Windows
 from spark_hll.cli._console import note
 from spark_hll.cli._errors import CommandError
 from spark_hll.cli._history import stored_recipe
-from spark_hll.cli._storage import Location
+from spark_hll.tables.locations import Location
 
 WINDOW_START = "window_start"
 _WINDOW = "_spark_hll_window"

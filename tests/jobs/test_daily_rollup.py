@@ -8,7 +8,7 @@ import pytest
 from pyspark.sql import functions as F
 
 from spark_hll.cli import _history
-from spark_hll.cli._storage import Location
+from spark_hll.tables.locations import Location
 
 ROLLUP = "daily_rollup.py {} --key user --time at --by site --into {}"
 

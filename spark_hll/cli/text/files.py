@@ -16,8 +16,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.types import StringType, StructField, StructType
 
 from spark_hll.cli._errors import CommandError
-from spark_hll.cli._storage import Location
-from spark_hll.cli._text_formats import (
+from spark_hll.cli.text.formats import (
     MissingColumn,
     csv_header,
     json_keys,
@@ -25,6 +24,7 @@ from spark_hll.cli._text_formats import (
     read_csv,
     read_json_lines,
 )
+from spark_hll.tables.locations import Location
 
 COMPRESSIONS = {".gz": "gzip", ".bz2": "bz2", ".zst": "zstd"}
 _BYTES_PER_TASK = 1 << 24

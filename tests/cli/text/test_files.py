@@ -8,8 +8,8 @@ import pyarrow as pa
 import pytest
 
 from spark_hll.cli._errors import CommandError
-from spark_hll.cli._storage import Location
-from spark_hll.cli._text_files import TextFile
+from spark_hll.cli.text.files import TextFile
+from spark_hll.tables.locations import Location
 
 ROWS = [("007", "Côte d'Ivoire"), ("7", "Korea, South"), (None, "two\nlines"), ("NA", "null")]
 CSV = 'user_id,country\n007,Côte d\'Ivoire\n7,"Korea, South"\n,"two\nlines"\nNA,null\n'

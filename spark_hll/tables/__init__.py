@@ -1,0 +1,1 @@
+"""Adding sketches to a Delta table, an Iceberg table or a Parquet folder."""
