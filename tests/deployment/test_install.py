@@ -23,10 +23,17 @@ def test_the_demo_from_a_wheel_is_quiet_and_close_to_the_exact_answers(machine):
 
     assert demo.stderr == ""
     assert demo.stdout.startswith("336,776 flights")
-    rows = re.findall(r"^ +\S.*?  +([\d,.]+)  +([\d,.]+)  ", demo.stdout, re.MULTILINE)
-    exact, estimates = ([float(row[side].replace(",", "")) for row in rows] for side in (0, 1))
+    number = r" +([\d,.]+)"
+    found = re.findall(
+        rf"^ +\S.*? {number} {number} {number} to{number}", demo.stdout, re.MULTILINE
+    )
+    rows = [[float(cell.replace(",", "")) for cell in row] for row in found]
     assert len(rows) == 3 + 3 + 7 + 4 + 4 + 5
-    assert estimates == pytest.approx(exact, rel=0.05)
+    for exact, estimate, _, _ in rows[:-5]:
+        assert estimate == pytest.approx(exact, rel=0.05)
+    # Growth has parts of a few dozen among thousands, whose errors follow the thousands.
+    for exact, estimate, lower, upper in rows[-5:]:
+        assert estimate == pytest.approx(exact, abs=3 * (upper - lower) / (2 * 1.96))
 
 
 @pytest.mark.skipif(not (CHECKOUT / ".git").exists(), reason="this is no git checkout")
