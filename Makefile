@@ -29,7 +29,7 @@ test-oldest: $(OLDEST)/.ready
 	$(OLDEST)/pytest $(ARGS)
 
 test-lake: $(LAKE)/.ready $(JARS)/.ready
-	SPARK_HLL_JARS=$(abspath $(JARS)) $(LAKE)/pytest tests/lake $(ARGS)
+	SPARK_HLL_JARS=$(abspath $(JARS)) $(LAKE)/pytest tests/lake tests/tables $(ARGS)
 
 test-matrix: test test-connect test-oldest test-lake
 

@@ -14,7 +14,7 @@ from pyspark.sql import SparkSession
 from tqdm import tqdm
 
 import spark_hll as hll
-from benchmarks import data, kernels, lake, lake_session, page, routes, stored
+from benchmarks import adding, data, kernels, lake, lake_session, page, routes, stored
 
 
 def cases(scale: float) -> dict[str, Callable[[], Any]]:
@@ -62,8 +62,13 @@ def lake_cases(scale: float) -> dict[str, Callable[[], Any]]:
     def planning(kind: str) -> Any:
         return lake.planning(session(), int(10_000 * scale), kind)
 
-    return {f"{kind} {label}": partial(route, kind, label) for kind, label in lake.ROWS} | {
-        f"planning {kind}": partial(planning, kind) for kind in lake.PLANNED
+    def a_day(kind: str) -> Any:
+        return adding.a_day(session(), kind, int(1000 * scale))
+
+    return {
+        **{f"{kind} {label}": partial(route, kind, label) for kind, label in lake.ROWS},
+        **{f"planning {kind}": partial(planning, kind) for kind in lake.KINDS},
+        **{f"adding {kind}": partial(a_day, kind) for kind in lake.KINDS},
     }
 
 
@@ -98,6 +103,8 @@ def main() -> None:
         saved.write_text(json.dumps(results))
     if "cumulative" in results and "growth" in results:
         page.write_over_time(results, options.quick)
+    if all(f"adding {kind}" in results for kind in lake.KINDS):
+        page.write_adding(results, options.quick)
     if missing := [name for name in every if name not in results]:
         print(f"The page is written once these are measured too: {', '.join(missing)}")
     else:

@@ -18,7 +18,7 @@ WAREHOUSE = data.FOLDER / "lake"
 GROUPS = {"100": ["g100"], "2,000": ["g2000"], "30 days × 100": ["day", "g100"]}
 DELETED = "Delta, 1% deleted"
 ROWS = [*product(("Delta", "Iceberg"), GROUPS), (DELETED, "30 days × 100")]
-PLANNED = ("Parquet", "Delta", "Iceberg")
+KINDS = ("Parquet", "Delta", "Iceberg")
 
 _GONE = "pmod(xxhash64(`at`), 100) = 0"
 # Any time of the first 22 hours of a day in New York's March, in which the clocks change.

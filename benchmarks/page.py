@@ -62,7 +62,7 @@ def write_lake(results: Results, quick: bool) -> None:
     report.table("lake", header, rows)
     rows = [
         [kind, *(f"{results[f'planning {kind}'][who][0]:.2f}" for who in ("ours", "spark"))]
-        for kind in lake.PLANNED
+        for kind in lake.KINDS
     ]
     report.table("planning", ["table", "the call with `direct=True`", "Spark's own planning"], rows)
 
@@ -77,6 +77,16 @@ def write_over_time(results: Results, quick: bool) -> None:
         rows.append([f"`{name}`", *times, f"**{_ratio(case, 'large', 'small'):.1f}×**", *peaks])
     header = ["analysis", "2,000 days", "20,000 days", "ratio", "worker MB, 2,000", "20,000"]
     _report(quick).table("over time", header, rows)
+
+
+def write_adding(results: Results, quick: bool) -> None:
+    """Fill the table of `merge_into`."""
+    rows = []
+    for kind in lake.KINDS:
+        case = results[f"adding {kind}"]
+        times = [f"{case[size][0]:.2f}" for size in ("small", "large")]
+        rows.append([kind, *times, f"**{_ratio(case, 'large', 'small'):.2f}×**"])
+    _report(quick).table("adding", ["table", "to 10 days", "to 1,000 days", "ratio"], rows)
 
 
 def _report(quick: bool) -> Report:

@@ -1,8 +1,8 @@
 # Databricks notebook source
 # MAGIC %md
-# MAGIC # Distinct users and audience overlaps
-# MAGIC Scan the events once, keep a small table of sketches, and answer every question from that.
-# MAGIC This notebook makes its own events and writes nothing.
+# MAGIC # Monthly actives, growth and overlaps, from a table of sketches
+# MAGIC Read each day's events once, and answer every question from a small table of sketches.
+# MAGIC This notebook makes its own events, and writes two Delta tables in `spark_hll_demo`.
 # MAGIC
 # MAGIC Build the wheel with `pip wheel --no-deps .`, upload it, and put its path in the next cell.
 
@@ -12,7 +12,7 @@
 
 # COMMAND ----------
 
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 import spark_hll as hll
@@ -20,46 +20,68 @@ from spark_hll import functions as H
 
 # On Databricks, this is the session that the notebook already has.
 spark = SparkSession.builder.getOrCreate()
-hll.register(spark)
+EVENTS, HISTORY = "spark_hll_demo.events", "spark_hll_demo.daily_users"
 
 # COMMAND ----------
 
 # MAGIC %md
-# MAGIC ## Events
-# MAGIC Four weeks of visits. Each channel draws on its own range of users, and the ranges overlap.
-# MAGIC Put `spark.table("your.events")` here.
+# MAGIC ## Events in a Delta table
+# MAGIC Three months of visits. Each channel has its own range of users, the ranges overlap, and
+# MAGIC they drift, so that users come and go. With a table of your own, skip this cell.
 
 # COMMAND ----------
 
-events = spark.range(300_000).selectExpr(
-    "date_add(DATE '2024-01-01', CAST(id % 28 AS int)) AS day",
-    "element_at(array('web', 'app', 'mail'), CAST(id % 3 AS int) + 1) AS channel",
-    "id % 3 * 10000 + pmod(xxhash64(id), 30000) AS user_id",
-)
-
-# COMMAND ----------
-
-# MAGIC %md
-# MAGIC ## Sketch once
-# MAGIC With real events, store the result: `daily.write.saveAsTable("daily_sketches")`.
-
-# COMMAND ----------
-
-daily = hll.sketch(events, "user_id", by=["day", "channel"])
-daily.createOrReplaceTempView("daily_sketches")
+spark.sql("CREATE SCHEMA IF NOT EXISTS spark_hll_demo")
+spark.range(400_000).selectExpr(
+    "timestampadd(HOUR, CAST(id % 2184 AS int), TIMESTAMP '2024-01-01') AS at",
+    "element_at(array('web', 'app', 'mail'), CAST(id div 7 % 3 AS int) + 1) AS channel",
+    "id div 7 % 3 * 10000 + id % 2184 * 10 + pmod(xxhash64(id), 30000) AS user_id",
+).write.format("delta").mode("ignore").saveAsTable(EVENTS)
 
 # COMMAND ----------
 
 # MAGIC %md
-# MAGIC ## Users of each channel, in SQL
+# MAGIC ## The daily job
+# MAGIC One call adds the past, and then one a day keeps the table current. Days may overlap, come
+# MAGIC late or come twice: no user is counted again.
 
 # COMMAND ----------
 
-users = spark.sql("""
-    SELECT channel, hll_estimate(sketch) AS users, hll_bounds(sketch) AS bounds
-    FROM (SELECT channel, hll_merge_agg(sketch) AS sketch FROM daily_sketches GROUP BY channel)
-""")
-users.show()
+
+def add_to_history(events: DataFrame) -> None:
+    daily = hll.sketch(events, "user_id", by=[F.to_date("at").alias("day"), "channel"])
+    hll.merge_into(daily, HISTORY, partition_by="day", using="delta")
+
+
+events = spark.table(EVENTS)
+add_to_history(events.where("at < '2024-03-30 12:00'"))
+for day in ("2024-03-30", "2024-03-31"):
+    add_to_history(events.where(F.to_date("at") == day))
+
+history = spark.table(HISTORY)
+
+# COMMAND ----------
+
+# MAGIC %md
+# MAGIC ## Monthly active users
+
+# COMMAND ----------
+
+months = hll.rolling(history, "day", periods=1, unit="month")
+actives = months.select("day", H.estimate("sketch").alias("users"), H.bounds("sketch").alias("ci"))
+actives.orderBy("day").show()
+
+# COMMAND ----------
+
+# MAGIC %md
+# MAGIC ## New, retained, returned and churned users
+
+# COMMAND ----------
+
+growth = hll.growth(history, "day", unit="month")
+growth.orderBy("day").select(
+    "day", "active", "retained", "returned", "churned", "new", "new_lower", "new_upper"
+).show()
 
 # COMMAND ----------
 
@@ -68,38 +90,19 @@ users.show()
 
 # COMMAND ----------
 
-shared = hll.overlap(daily, "channel")
+shared = hll.overlap(history, "channel")
 shared.select("a", "b", "intersection", "intersection_lower", "intersection_upper").show()
 
 # COMMAND ----------
 
 # MAGIC %md
-# MAGIC ## Weekly active users, for every day
+# MAGIC ## Each channel's users in March, in SQL
 
 # COMMAND ----------
 
-weekly = hll.rolling(daily, "day", days=7).select("day", H.estimate("sketch").alias("users"))
-weekly.orderBy(F.desc("day")).show(7)
-
-# COMMAND ----------
-
-# MAGIC %md
-# MAGIC ## New, retained, returned and churned users, week by week
-# MAGIC The exact number of new users needs every user's first week, and so the events themselves.
-
-# COMMAND ----------
-
-first_weeks = events.groupBy("user_id").agg(F.trunc(F.min("day"), "week").alias("day"))
-exact = first_weeks.groupBy("day").agg(F.count("*").alias("exactly_new"))
-growth = hll.growth(daily, "day", unit="week").join(exact, "day")
-growth.orderBy("day").select(
-    "day",
-    "active",
-    "retained",
-    "returned",
-    "churned",
-    "new",
-    "new_lower",
-    "new_upper",
-    "exactly_new",
-).show()
+hll.register(spark)
+march = spark.sql(f"""
+    SELECT channel, hll_estimate(hll_union_agg(sketch)) AS users
+    FROM {HISTORY} WHERE day >= '2024-03-01' GROUP BY channel
+""")
+march.show()

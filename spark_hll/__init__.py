@@ -30,6 +30,7 @@ __all__ = [
     "cumulative",
     "growth",
     "merge",
+    "merge_into",
     "overlap",
     "register",
     "retention",
@@ -55,6 +56,7 @@ if TYPE_CHECKING:
     from spark_hll.spark.aggregator import count_distinct, merge, sketch
     from spark_hll.spark.parquet import sketch_parquet
     from spark_hll.spark.shipping import ship
+    from spark_hll.tables import merge_into
 else:
     # These need pyspark and Sketch does not, so they are imported on first use.
     _HOMES = {
@@ -71,6 +73,7 @@ else:
         "spark.aggregator": ("count_distinct", "merge", "sketch"),
         "spark.parquet": ("sketch_parquet",),
         "spark.shipping": ("ship",),
+        "tables": ("merge_into",),
     }
 
     def __getattr__(name: str) -> object:

@@ -5,12 +5,13 @@ from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
 
-from spark_hll import analysis
+from spark_hll import analysis, tables
 from spark_hll.spark import aggregator, repairs, udfs
 
 _METHODS: dict[str, Any] = {
     "sketch": aggregator.sketch,
     "merge": aggregator.merge,
+    "merge_into": tables.merge_into,
     "count_distinct": aggregator.count_distinct,
     **{name: getattr(analysis, name) for name in analysis.__all__},
 }

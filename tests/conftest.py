@@ -16,7 +16,7 @@ os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 os.environ["MPLBACKEND"] = "Agg"
 
-pytest.register_assert_rewrite("tests.support")
+pytest.register_assert_rewrite("tests.support", "tests.pages")
 # `make test-lake` has the jars, and runs these.
 collect_ignore = [] if lake_session.jars() else ["lake"]
 

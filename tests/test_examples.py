@@ -3,22 +3,15 @@
 import doctest
 import importlib
 import inspect
-import os
 import pkgutil
 import re
-import shlex
-import shutil
-import subprocess
-import sys
-from itertools import groupby
-from pathlib import Path
 
 import pytest
 
 import spark_hll
 from spark_hll import cli, functions, plot
+from tests.pages import LAKE_PAGE, ROOT, in_empty_folder, run_page
 
-ROOT = Path(__file__).parent.parent
 MODULES = [
     importlib.import_module(found.name)
     for found in pkgutil.walk_packages(spark_hll.__path__, "spark_hll.")
@@ -27,22 +20,12 @@ MODULES = [
 EXAMPLES = [test for module in MODULES for test in doctest.DocTestFinder().find(module)]
 EXAMPLES += doctest.DocTestFinder().find(spark_hll.SketchError)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-# tests/deployment runs the install line, and .ci/run the targets that set up their own environment.
-RUN_ELSEWHERE = ("pip install", "make ")
 
 
 @pytest.fixture
-def empty_folder(spark, spark_folder, monkeypatch):
-    """Work where the JVM does, so that a relative path means the same to both."""
-    monkeypatch.chdir(spark_folder)
-    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
-    before = set(spark_folder.iterdir())
-    for name in ("jobs", "conf"):
-        (spark_folder / name).symlink_to(ROOT / name)
-    yield
-    spark.sql("DROP TABLE IF EXISTS events")
-    for entry in set(spark_folder.iterdir()) - before:
-        shutil.rmtree(entry) if entry.is_dir() and not entry.is_symlink() else entry.unlink()
+def empty_folder(spark, spark_folder):
+    with in_empty_folder(spark, spark_folder):
+        yield
 
 
 @pytest.fixture(scope="module")
@@ -67,35 +50,12 @@ def test_every_public_function_has_an_example():
     assert [thing for thing in public if ">>>" not in thing.__doc__] == []
 
 
-def run_shell(block):
-    """The command runs on the shared session, which spares a JVM for each line."""
-    lines = [line for line in block.splitlines() if not line.startswith(RUN_ELSEWHERE)]
-    for ours, run in groupby(lines, lambda line: line.startswith("spark-hll ")):
-        if ours:
-            for line in run:
-                assert cli.main(shlex.split(line, comments=True)[1:]) == 0, line
-        else:
-            subprocess.run(["bash", "-ec", "\n".join(run)], check=True)
-
-
 @pytest.mark.usefixtures("empty_folder")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if page != LAKE_PAGE], ids=lambda page: page.name
+)
 def test_page(page, spark, capsys):
-    """A text block that directly follows code is that code's output."""
-    names = {"spark": spark}
-    pattern = r"^```(\w*)\n(.*?)^```\n(?:\n```text\n(.*?)^```)?"
-    for language, code, output in re.findall(pattern, page.read_text("utf-8"), re.M | re.S):
-        capsys.readouterr()
-        if language == "python":
-            exec(code, names)
-        elif language == "sql":
-            for statement in filter(str.strip, code.split(";")):
-                spark.sql(statement).collect()
-        elif language == "sh":
-            run_shell(code)
-        else:
-            assert language in ("text", "math")
-        assert not output or capsys.readouterr().out.split() == output.split()
+    run_page(page, spark, capsys)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,4 +1,4 @@
-"""What a command reads: Parquet, CSV, JSON Lines or catalog tables, as one DataFrame."""
+"""What a command reads: Parquet, Delta, CSV, JSON Lines or catalog tables, as one DataFrame."""
 
 from __future__ import annotations
 
@@ -9,8 +9,9 @@ from functools import reduce
 from pathlib import PurePosixPath
 from urllib.parse import unquote
 
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import DataFrame, DataFrameReader, SparkSession
 from pyspark.sql import functions as F
+from pyspark.sql.streaming.readwriter import DataStreamReader
 from pyspark.sql.types import DateType, StringType, TimestampType
 
 import spark_hll as hll
@@ -21,6 +22,7 @@ from spark_hll.spark.arguments import ColumnOrName, quoted, resolve
 from spark_hll.spark.scans.globs import escaped
 from spark_hll.spark.scans.listing import list_roots
 from spark_hll.spark.scans.logs import TableError
+from spark_hll.tables.delta import DELTA_LOG, explaining_missing_delta
 from spark_hll.tables.locations import Location
 
 _FORMATS = {
@@ -28,6 +30,9 @@ _FORMATS = {
     **dict.fromkeys([".csv", ".tsv", ".txt"], "csv"),
     **dict.fromkeys([".jsonl", ".ndjson", ".json"], "jsonl"),
 }
+# Rows that an update writes anew come again, which does no harm. All that has arrived is one batch,
+# so that the watermark cannot pass events that are still waiting.
+_DELTA_STREAM = {"ignoreChanges": "true", "maxFilesPerTrigger": str(2**31 - 1)}
 _NAME_IT = "name the sketches with --sketch, or what to count with --key."
 
 
@@ -37,7 +42,10 @@ class Input:
     def __init__(self, args: Namespace) -> None:
         self._args = args
         paths = [] if args.format == "table" else args.input
-        self._files = {root: root.data_files() for root in map(Location.parse, paths)}
+        roots = list(map(Location.parse, paths))
+        # A Delta table's log lists its files, which are all Parquet.
+        self._deltas = [root for root in roots if (root / DELTA_LOG).is_folder()]
+        self._files = {root: root.data_files() for root in roots if root not in self._deltas}
         for root, files in self._files.items():
             if not root.exists():
                 raise CommandError(
@@ -47,6 +55,12 @@ class Input:
                 raise CommandError(f"{root} is empty: export it again or leave it out.")
         seen_by_spark = {root: spark_files(root) for root in self._files}
         self.format: str = args.format or self._format_by_suffix()
+        if self.format == "delta":
+            for root in self._files:
+                raise CommandError(f"{root} has no {DELTA_LOG}: leave out --format.")
+            self.format = "parquet"
+        if self._deltas and self.format != "parquet":
+            raise CommandError(f"{self._deltas[0]} is a Delta table: leave out --format.")
         for root, files in self._files.items() if self.format == "parquet" else ():
             for file, info in files.items():
                 if info.size and file.path not in seen_by_spark[root]:
@@ -61,14 +75,15 @@ class Input:
             uris = [uri for name in self._args.input for uri in spark.table(name).inputFiles()]
             folders = {uri.rpartition("/")[0] for uri in uris}
             return [Location.parse(unquote(folder)) for folder in folders]
-        return [place for root, files in self._files.items() for place in (root, *files)]
+        listed = [place for root, files in self._files.items() for place in (root, *files)]
+        return [*self._deltas, *listed]
 
     def sketch(
         self, spark: SparkSession, key: list[str], by: list[str], precision: int
     ) -> DataFrame:
         """The sketches of the input's events, read directly wherever that can be done."""
         as_it_is = not (self._args.type or self._args.where or self._args.time)
-        if self.format == "parquet" and len(self._files) == 1 and as_it_is:
+        if self.format == "parquet" and len(self._files) == 1 and not self._deltas and as_it_is:
             (root,) = self._files
             return hll.sketch_parquet(spark, root.pattern, key, by=by, precision=precision)
         frames = self.read_each(spark, [*key, *by])
@@ -95,7 +110,7 @@ class Input:
         if self.format == "table":
             frames = [spark.table(name) for name in self._args.input]
         elif self.format == "parquet":
-            frames = self._read_parquet(spark)
+            frames = [*self._read_parquet(spark), *self._read_deltas(spark, spark.read)]
         else:
             frames = [self._read_text(spark, columns)]
         _check_types(frames)
@@ -107,7 +122,10 @@ class Input:
         if others or self.format not in ("parquet", "table"):
             raise CommandError("stream reads one folder of Parquet files or one table.")
         if self.format == "table":
-            return self._prepare(spark.readStream.table(name))
+            return self._prepare(spark.readStream.options(**_DELTA_STREAM).table(name))
+        if self._deltas:
+            reader = spark.readStream.options(**_DELTA_STREAM)
+            return self._prepare(self._read_deltas(spark, reader)[0])
         schema = self._read_parquet(spark)[0].schema
         return self._prepare(spark.readStream.schema(schema).parquet(Location.parse(name).pattern))
 
@@ -124,6 +142,7 @@ class Input:
 
     def _format_by_suffix(self) -> str:
         examples = {_format_of(file): file for files in self._files.values() for file in files}
+        examples |= dict.fromkeys(["parquet"], self._deltas[0]) if self._deltas else {}
         if None in examples:
             raise CommandError(f"the suffix of {examples[None]} names no format: pass --format.")
         if len(examples) > 1:
@@ -139,6 +158,12 @@ class Input:
         reader = spark.read.option("mergeSchema", True)
         patterns = [[root.pattern for root in group] for group in (*groups, loose) if group]
         return [reader.parquet(*group) for group in patterns]
+
+    def _read_deltas(
+        self, spark: SparkSession, reader: DataFrameReader | DataStreamReader
+    ) -> list[DataFrame]:
+        with explaining_missing_delta(spark):
+            return [reader.format("delta").load(root.uri) for root in self._deltas]
 
     def _text_files(self) -> list[TextFile]:
         args, is_csv = self._args, self.format == "csv"
@@ -164,7 +189,7 @@ def spark_files(root: Location) -> set[str]:
     try:
         (found,) = list_roots(root.filesystem, escaped(root.path))
     except TableError as error:
-        advice = "name it in a catalog and pass --format table."
+        advice = "pass a Delta table's own folder, or a name in the catalog with --format table."
         raise CommandError(f"{error.cause}: {advice}") from None
     return {one.file.path for one in found.listed}
 

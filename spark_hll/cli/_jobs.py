@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 from argparse import Namespace
-from typing import Any
 
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.streaming.query import StreamingQuery
-from pyspark.sql.types import BinaryType, NumericType, StringType
+from pyspark.sql.types import StringType
 
 from spark_hll import functions as H
 from spark_hll.cli._console import note
 from spark_hll.cli._conversions import refuse
 from spark_hll.cli._errors import CommandError
-from spark_hll.cli._history import DAY, SKETCH, add_sketches
+from spark_hll.cli._history import DAY, SKETCH, History
 from spark_hll.cli._inputs import Input, sketch_each
 from spark_hll.cli._outputs import refuse_to_touch
-from spark_hll.cli._windows import WINDOW_START, Windowing
+from spark_hll.cli._windows import WINDOW_START
 from spark_hll.spark.arguments import check_type, quoted, resolve
 from spark_hll.spark.builtins import any_key
 from spark_hll.spark.grouping import aggregated
@@ -31,13 +30,11 @@ _REPORT_SECONDS = 5
 
 def rollup(spark: SparkSession, source: Input, args: Namespace) -> None:
     """Add a batch of events, however late and however often."""
-    table = Location.parse(args.into)
-    refuse_to_touch(source.locations(spark), table)
     _check_groups(args)
+    history = History(spark, args, source.locations(spark))
     frames = source.read_each(spark, [*args.key, *args.by, args.time])
-    windowing = Windowing.of(spark, table, args.window) if args.window else None
-    if windowing:
-        start = windowing.start(F.col(_TIME))
+    if history.windowing:
+        start = history.windowing.start(F.col(_TIME))
         frames = [_timed(events, args).withColumn(_TIME, start) for events in frames]
     else:
         frames = [events.withColumn(_TIME, resolve(events, args.time).column) for events in frames]
@@ -48,21 +45,20 @@ def rollup(spark: SparkSession, source: Input, args: Namespace) -> None:
     sketches = sketches.withColumn(
         period, _required(F.col(period), resolve(frames[0], args.time).name)
     )
-    _add(table, sketches, _recipe(frames[0], args, windowing), tell_if_idle=True)
+    history.expect(frames[0], sketches)
+    history.add(sketches, tell_if_idle=True)
 
 
 def stream(spark: SparkSession, source: Input, args: Namespace) -> None:
     """Add events as they arrive. A batch that is replayed after a crash changes nothing."""
-    table, checkpoint = Location.parse(args.into), Location.parse(args.checkpoint)
-    inputs = source.locations(spark)
-    refuse_to_touch(inputs, table)
-    refuse_to_touch([*inputs, table], checkpoint)
+    checkpoint, inputs = Location.parse(args.checkpoint), source.locations(spark)
+    refuse_to_touch([*inputs, *map(Location.parse, filter(None, [args.into]))], checkpoint)
     _check_groups(args)
+    history = History(spark, args, inputs)
+    assert history.windowing
     events = _timed(source.read_stream(spark), args)
-    windowing = Windowing.of(spark, table, args.window)
-    recipe = _recipe(events, args, windowing)
     groups = [resolve(events, name) for name in args.by]
-    events, window = windowing.in_stream(events.withWatermark(_TIME, args.watermark), _TIME)
+    events, window = history.windowing.in_stream(events.withWatermark(_TIME, args.watermark), _TIME)
     windows = aggregated(
         events,
         [window, *(group.column for group in groups)],
@@ -70,10 +66,11 @@ def stream(spark: SparkSession, source: Input, args: Namespace) -> None:
     )
     start = F.col(windows.columns[0])["start"].alias(WINDOW_START)
     sketches = windows.select(start, *(quoted(group.name) for group in groups), SKETCH)
+    history.expect(events, sketches)
     writer = (
         sketches.writeStream.outputMode("update")
         .option("checkpointLocation", checkpoint.uri)
-        .foreachBatch(lambda batch, _: _add(table, batch, recipe, tell_if_idle=False))
+        .foreachBatch(lambda batch, _: history.add(batch, tell_if_idle=False))
     )
     if args.once:
         _follow(writer.trigger(availableNow=True).start())
@@ -104,35 +101,6 @@ def _required(time: Column, name: str) -> Column:
     """Refuse an event without a time, which Spark's windows would drop in silence."""
     message = f'an event has no {name!r}: mend it, or pass --where "{name} IS NOT NULL".'
     return F.coalesce(time, refuse(F.lit(message)))
-
-
-def _recipe(events: DataFrame, args: Namespace, windowing: Windowing | None) -> dict[str, Any]:
-    kinds = [resolve(events, name).type for name in args.key]
-    # Numbers of all types are hashed alike, and so are text and its bytes.
-    families = [
-        "number"
-        if isinstance(kind, NumericType)
-        else "text"
-        if isinstance(kind, StringType | BinaryType)
-        else kind.simpleString()
-        for kind in kinds
-    ]
-    return {
-        "precision": args.precision,
-        "key type": ", ".join(families),
-        "window": windowing.in_recipe if windowing else "none",
-        "time zone": events.sparkSession.conf.get("spark.sql.session.timeZone"),
-    }
-
-
-def _add(
-    table: Location, sketches: DataFrame, recipe: dict[str, Any], *, tell_if_idle: bool
-) -> None:
-    if WINDOW_START in sketches.columns:
-        sketches = sketches.withColumn(DAY, F.to_date(WINDOW_START))
-    days = add_sketches(table, sketches, recipe)
-    if days or tell_if_idle:
-        note(f"Updated {days:,} {'day' if days == 1 else 'days'} in {table}")
 
 
 def _follow(query: StreamingQuery) -> None:

@@ -74,13 +74,21 @@ _FLAGS = {
     "--checkpoint": _flag("FOLDER", "where the stream keeps its place"),
     "--once": _flag(None, "take what has arrived, then stop", action="store_true"),
     "--output": _flag("PATH", "where to write: a Parquet folder, or a .csv or .jsonl file"),
-    "--into": _flag("FOLDER", "the table of sketches to add to, partitioned by day"),
+    "--into": _flag("FOLDER", "the Parquet folder or Delta table of sketches to add to"),
+    "--into-table": _flag("NAME", "the Delta or Iceberg table in the catalog to add to"),
+    "--using": _flag(
+        None,
+        "the format of a new table (default: parquet for --into)",
+        choices=("delta", "iceberg", "parquet"),
+    ),
     "--plot": _flag("FILE", "draw the result as a .png, .svg or .pdf file"),
     "--figures": _flag("FOLDER", "draw the analyses into this folder"),
     "--overwrite": _flag(None, "replace earlier output", action="store_true"),
     "--where": _flag("SQL", "keep only the rows that meet this condition"),
     "--format": _flag(
-        None, "of the input (default: by suffix)", choices=("parquet", "csv", "jsonl", "table")
+        None,
+        "of the input (default: by suffix)",
+        choices=("parquet", "delta", "csv", "jsonl", "table"),
     ),
     "--type": _flag(
         "COLUMN=TYPE", f"convert to one of {', '.join(TYPES)}", action="append", type=_column_type
@@ -179,14 +187,14 @@ _COMMANDS = {
     ),
     "rollup": _Command(
         "add events to a table of daily sketches",
-        required="--key --time --into",
-        optional=f"--by --window --precision {_READING_TEXT}",
+        required="--key --time --into|--into-table",
+        optional=f"--by --window --using --precision {_READING_TEXT}",
         example="events.csv --key user_id --time day --by country --into history",
     ),
     "stream": _Command(
         "keep a table of windowed sketches up to date",
-        required="--key --time --window --into --checkpoint",
-        optional=f"--by --watermark --once --precision {_READING}",
+        required="--key --time --window --into|--into-table --checkpoint",
+        optional=f"--by --watermark --once --using --precision {_READING}",
         example="events --key id --time at --window '1 hour' --into hourly --checkpoint state",
     ),
     "demo": _Command(
@@ -229,8 +237,15 @@ def build_parser() -> argparse.ArgumentParser:
             subparser.add_argument(
                 "input", nargs="+", metavar="INPUT", help="files, folders or catalog tables"
             )
-        for flag in f"{command.required} {command.optional} --verbose".split():
-            subparser.add_argument(flag, required=flag in command.required.split(), **_FLAGS[flag])
+        for flags in command.required.split():
+            if "|" in flags:
+                either = subparser.add_mutually_exclusive_group(required=True)
+                for flag in flags.split("|"):
+                    either.add_argument(flag, **_FLAGS[flag])
+            else:
+                subparser.add_argument(flags, required=True, **_FLAGS[flags])
+        for flag in f"{command.optional} --verbose".split():
+            subparser.add_argument(flag, **_FLAGS[flag])
     return parser
 
 

@@ -10,8 +10,7 @@ from pyspark.sql import functions as F
 from spark_hll.analysis.calendar import Windows
 from spark_hll.cli._console import note
 from spark_hll.cli._errors import CommandError
-from spark_hll.cli._history import stored_recipe
-from spark_hll.tables.locations import Location
+from spark_hll.tables.table import Table
 
 WINDOW_START = "window_start"
 _WINDOW = "_spark_hll_window"
@@ -27,9 +26,9 @@ class Windowing:
     from_1970: bool
 
     @classmethod
-    def of(cls, spark: SparkSession, table: Location, length: str) -> Windowing:
+    def of(cls, spark: SparkSession, table: Table, sketch: str, length: str) -> Windowing:
         windows = Windows.parse(length)
-        from_1970 = _is_from_1970(spark, table, windows)
+        from_1970 = _is_from_1970(table, sketch, windows)
         if from_1970 and _alignment_matters(spark, windows):
             note(
                 f"The windows of {table} are counted from 1970 in UTC, and stay so. For windows on "
@@ -57,14 +56,13 @@ class Windowing:
         return events.select("*", marked), F.col(_WINDOW)
 
 
-def _is_from_1970(spark: SparkSession, table: Location, windows: Windows) -> bool:
-    recipe = stored_recipe(spark, table)
-    if recipe is None:
+def _is_from_1970(table: Table, sketch: str, windows: Windows) -> bool:
+    if not table.layout:
         return False
-    if "window" in recipe:
+    if "window" in (recipe := table.layout.recipe(sketch)):
         return recipe["window"] != "none" and not recipe["window"].endswith(_LOCAL)
     # Something else wrote the table, and only its rows can tell.
-    rows, start = spark.read.parquet(table.pattern), F.col(WINDOW_START)
+    rows, start = table.rows(), F.col(WINDOW_START)
     if (WINDOW_START, "timestamp") not in rows.dtypes:
         return False
     if rows.where(windows.edges(start)[0] != start).isEmpty():
@@ -73,7 +71,7 @@ def _is_from_1970(spark: SparkSession, table: Location, windows: Windows) -> boo
         return True
     raise CommandError(
         f"the windows of {table} start at other times than this run's: use the --window and the "
-        "time zone that it was built with, or another folder."
+        "time zone that it was built with, or another table."
     )
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from itertools import islice
 
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
@@ -143,8 +143,8 @@ def count_distinct(
     if isinstance(key, dict):
         raise TypeError("count_distinct takes one key; for several, use hll.sketch and H.estimate")
     groups = resolve_groups(df, by)
-    keys, on_detour = list(named_keys(key).values()), _warn_of_detour if direct else None
-    sketches = _sketch(df, keys, groups, precision, on_detour, confidence)
+    keys = [[resolve(df, part) for part in parts] for parts in named_keys(key).values()]
+    sketches = _sketch(df, keys, groups, precision, _warn_of_detour if direct else None, confidence)
     return with_counts(sketches, [group.name for group in groups], confidence)
 
 
@@ -167,12 +167,15 @@ def _named_sketches(
     groups = resolve_groups(df, by)
     names = [*(group.name for group in groups), *keys]
     check_result_names(names)
-    return _sketch(df, list(keys.values()), groups, precision, on_detour).toDF(*names)
+    resolved = {name: [resolve(df, part) for part in parts] for name, parts in keys.items()}
+    sketches = _sketch(df, list(resolved.values()), groups, precision, on_detour).toDF(*names)
+    kinds = {name: [part.type for part in parts] for name, parts in resolved.items()}
+    return origins.noting_key_types(sketches, kinds)
 
 
 def _sketch(
     df: DataFrame,
-    keys: Sequence[Sequence[Column | str]],
+    keys: Sequence[list[Resolved]],
     groups: list[Resolved],
     precision: int,
     on_detour: _OnDetour,
@@ -180,15 +183,14 @@ def _sketch(
 ) -> DataFrame:
     """The groups and a sketch for each key, named by position. See `Recipe` for `confidence`."""
     precision = check_precision(precision)
-    resolved = [[resolve(df, part) for part in key] for key in keys]
-    parts = [part for key in resolved for part in key]
+    parts = [part for key in keys for part in key]
     for part in parts:
         check_type(part.name, part.type, as_key=True)
     check_not_streaming(df)
-    for part, *others in resolved:
-        if not others and _seems_to_hold_sketches(df, part):
+    for part, *others in keys:
+        if not others and origins.seems_to_hold_sketches(df, part):
             origins.warn_of_sketches(part.name)
-    rows = by_position(df, groups, resolved)
+    rows = by_position(df, groups, keys)
 
     labels, names = rows.columns[: len(groups)], rows.columns[len(groups) :]
     if has_sessions(rows, len(groups)):
@@ -231,14 +233,6 @@ def _sketch_sessions(
     keys = [[(F.col(f.name), f.dataType) for f in islice(fields, width)] for width in key_widths]
     sketches = [builtins.sketch_agg(builtins.any_key(key), precision) for key in keys]
     return aggregated(rows, labels, *sketches)
-
-
-def _seems_to_hold_sketches(df: DataFrame, key: Resolved) -> bool:
-    if isinstance(key.type, T.BinaryType | T.StringType) and origins.is_named_for_sketches(
-        key.name
-    ):
-        return True
-    return isinstance(key.type, T.BinaryType) and origins.holds_sketches(df.select(key.column))
 
 
 def _warn_of_detour(reason: str) -> None:

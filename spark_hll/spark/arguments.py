@@ -55,10 +55,11 @@ def named_keys(key: Keys) -> dict[str, list[ColumnOrName]]:
 
 def quoted(name: str) -> Column:
     """The column of exactly this name, dots and backticks included."""
-    return F.col(_in_backticks(name))
+    return F.col(in_backticks(name))
 
 
-def _in_backticks(name: str) -> str:
+def in_backticks(name: str) -> str:
+    """A name as SQL and `F.col` must be given it."""
     return "`" + name.replace("`", "``") + "`"
 
 
@@ -108,7 +109,7 @@ def spelled(df: DataFrame, column: ColumnOrName) -> str:
     if not isinstance(column, str):
         return "…"
     is_whole_name = column.lower() in map(str.lower, df.columns)
-    return repr(_in_backticks(column) if is_whole_name and re.search("[.`]", column) else column)
+    return repr(in_backticks(column) if is_whole_name and re.search("[.`]", column) else column)
 
 
 def warn(message: str) -> None:

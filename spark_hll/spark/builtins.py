@@ -8,7 +8,7 @@ from pyspark.sql import types as T
 
 from spark_hll.core.codec import layout
 from spark_hll.core.columns import EMPTY_RANK, empty_sketch
-from spark_hll.core.registers import DEFAULT_PRECISION
+from spark_hll.core.registers import DEFAULT_PRECISION, MAX_STORED_PRECISION, MIN_PRECISION
 from spark_hll.spark import udfs
 from spark_hll.workers import kernels
 
@@ -52,6 +52,14 @@ def lowest_rank(column: Column) -> Column:
     """Aggregate: the lowest of `core.columns.ranks`, read without leaving the JVM."""
     precision = header_byte(column, "p")
     return F.min(F.when(_is_empty(column), EMPTY_RANK - precision).otherwise(precision))
+
+
+def precisions(column: Column) -> Column:
+    """Aggregate: the precisions of the filled sketches, and of the empty ones, as two arrays."""
+    is_ours, empty = header_byte(column, "family") == layout.FAMILY, _is_empty(column)
+    precision = header_byte(column, "p")
+    is_sound = is_ours & precision.between(MIN_PRECISION, MAX_STORED_PRECISION)
+    return F.array(*(F.collect_set(F.when(is_sound & one, precision)) for one in (~empty, empty)))
 
 
 def _is_empty(column: Column) -> Column:

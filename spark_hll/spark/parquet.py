@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import islice
 from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
@@ -112,7 +113,9 @@ def _sketch(
             origins.warn_of_sketches(field.name)
     recipe = reduction.Recipe(labels, list(key_widths.values()), precision)
     sketches = reduction.sketch_files(spark, scan, files, paths.read_share(scan), recipe)
-    return sketches.toDF(*result_names)
+    parts = (one.selected.dataType for one in found[groups:])
+    kinds = {name: list(islice(parts, width)) for name, width in key_widths.items()}
+    return origins.noting_key_types(sketches.toDF(*result_names), kinds)
 
 
 def _filtered(

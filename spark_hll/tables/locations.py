@@ -10,10 +10,10 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
 
-from pyarrow import fs
+from pyarrow import NativeFile, fs
 
 from spark_hll.spark.scans.globs import escaped
-from spark_hll.spark.scans.stores import locate
+from spark_hll.spark.scans.stores import Lookup, locate
 
 SCRATCH_PREFIX = "_spark-hll-"
 _LOCAL = "file://"
@@ -28,18 +28,26 @@ class Location:
     path: str
 
     @classmethod
-    def parse(cls, text: str) -> Location:
-        filesystem, path = locate(text, settings=lambda _: None)
+    def parse(cls, text: str, settings: Lookup = lambda _: None) -> Location:
+        filesystem, path = locate(text, settings)
         is_local = filesystem.type_name == "local"
         return cls(filesystem, _LOCAL if is_local else text.rstrip("/").removesuffix(path), path)
 
     def __str__(self) -> str:
-        if self.prefix != _LOCAL:
+        if not self.is_local:
             return self.uri
         return self.path.removeprefix(f"{Path.cwd()}/")
 
     def __truediv__(self, name: str) -> Location:
         return replace(self, path=posixpath.join(self.path, name))
+
+    def without_scheme(self) -> Location:
+        """The same local place, for a Spark that would look for `file:` on another machine."""
+        return replace(self, prefix="")
+
+    @property
+    def is_local(self) -> bool:
+        return bool(self.filesystem.type_name == "local")
 
     @property
     def uri(self) -> str:
@@ -96,8 +104,10 @@ class Location:
         return self._resolved().is_relative_to(other._resolved())
 
     def _resolved(self) -> PurePosixPath:
-        is_local = self.prefix == _LOCAL
-        return PurePosixPath(Path(self.path).resolve() if is_local else self.path)
+        return PurePosixPath(Path(self.path).resolve() if self.is_local else self.path)
+
+    def open(self, compression: str | None = None) -> NativeFile:
+        return self.filesystem.open_input_stream(self.path, compression)
 
     def move_to(self, target: Location) -> None:
         self.filesystem.create_dir(target.parent.path)

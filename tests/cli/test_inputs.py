@@ -88,7 +88,9 @@ def test_parquet_that_spark_would_skip_is_not_left_out_in_silence(run):
 def test_the_files_of_a_managed_table_are_not_counted(run, marker, source):
     write(f"lake/t/{marker}", "")
     pq.write_table(pa.table({"id": IDS}), "lake/t/a.parquet")
-    assert "--format table" in run(f"count {source} --key id").refusal
+    is_read_as_delta = source == "lake/t" and "delta" in marker
+    fix = "--packages io.delta" if is_read_as_delta else "--format table"
+    assert fix in run(f"count {source} --key id").refusal
 
 
 @pytest.mark.parametrize(

@@ -24,9 +24,9 @@ FLAGS = {
     "cumulative": f"--time --unit --reset --since --fill --by --confidence --plot {ANALYSIS}",
     "growth": f"--time --unit --since --by --plot {ANALYSIS}",
     "retention": f"--time --periods --unit --cohort --by --plot {ANALYSIS}",
-    "rollup": f"--key --time --into --by --window --precision {TEXT}",
+    "rollup": f"--key --time --into --into-table --using --by --window --precision {TEXT}",
     "stream": f"--key --time --into --by --window --precision {READING} "
-    "--checkpoint --watermark --once",
+    "--checkpoint --watermark --once --into-table --using",
     "demo": "--figures --overwrite",
 }
 
@@ -59,6 +59,8 @@ def test_version(capsys):
     [
         ("", "COMMAND"),
         ("sketch a.csv --key id", "--output"),
+        ("rollup a.csv --key id --time at", "--into --into-table"),
+        ("rollup a.csv --key id --time at --into a --into-table b", "not allowed"),
         ("count a.csv --ke id", "--ke"),
         ("count a.csv --type id=money", "bigint"),
         ("count a.csv --encoding klingon", "cp1252"),

@@ -16,14 +16,9 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.types import StringType, StructField, StructType
 
 from spark_hll.cli._errors import CommandError
-from spark_hll.cli.text.formats import (
-    MissingColumn,
-    csv_header,
-    json_keys,
-    only_match,
-    read_csv,
-    read_json_lines,
-)
+from spark_hll.cli.text.delimited import csv_header, read_csv
+from spark_hll.cli.text.names import MissingColumn, only_match
+from spark_hll.cli.text.records import json_keys, read_json_lines
 from spark_hll.tables.locations import Location
 
 COMPRESSIONS = {".gz": "gzip", ".bz2": "bz2", ".zst": "zstd"}
@@ -90,8 +85,7 @@ class TextFile:
         """Decode strictly, with every kind of line end as \\n, and name the file in any error."""
         compression = COMPRESSIONS.get(self.location.suffix)
         try:
-            stream = self.location.filesystem.open_input_stream(self.location.path, compression)
-            with io.BufferedReader(stream, 1 << 20) as data:
+            with io.BufferedReader(self.location.open(compression), 1 << 20) as data:
                 start = data.peek(4)
                 marked = (name for bom, name in _BYTE_ORDER_MARKS.items() if start.startswith(bom))
                 yield io.TextIOWrapper(data, next(marked, self.encoding or "utf-8"))

@@ -46,6 +46,11 @@ def refuse_tables(store: Any, folders: set[str], roots: set[str], entries: Itera
             )
 
 
+def refuse_table_at(store: Any, folder: str) -> None:
+    """Refuse a folder that is a table's or lies in one, without listing it."""
+    refuse_tables(store, {folder}, {f"{folder}/file"}, [])
+
+
 def _governs(table: str, kind: str, folder: str) -> bool:
     if folder == table:
         return True

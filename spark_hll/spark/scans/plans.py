@@ -1,6 +1,7 @@
 """From the plan that Spark has made for a DataFrame to a scan that tasks can do themselves."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -42,6 +43,13 @@ def describe(rows: DataFrame) -> tuple[Scan, Table]:
         # If the query itself is at fault, Spark will say so when it runs.
         cause = " ".join(str(error).split())[:200]
         raise NeedsSpark(f"its plan cannot be read ({type(error).__name__}: {cause})") from error
+
+
+def release_checkpoint(df: DataFrame) -> None:
+    """Free the rows of a `localCheckpoint` now. Spark does so only once it collects its garbage."""
+    if spark_context(df.sparkSession):
+        with suppress(Exception):
+            df._jdf.queryExecution().logical().rdd().unpersist(False)
 
 
 def _describe(java: Java, query: Any) -> tuple[Scan, Table]:

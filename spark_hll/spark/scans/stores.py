@@ -34,6 +34,11 @@ _S3_KEYS = {"access_key", "secret_key", "session_token"}
 _SHARED_SCHEMES = ("file", "s3", "s3a", "s3n", "gs", "hdfs", "abfs", "abfss")
 
 
+def has_scheme(location: str) -> bool:
+    """Whether a location names its store."""
+    return bool(_URI.fullmatch(location))
+
+
 def locate(location: str | os.PathLike[str], settings: Lookup) -> tuple[Any, str]:
     """The file system, which workers get a copy of, and the path, with any wildcards left in."""
     text = os.fspath(location)

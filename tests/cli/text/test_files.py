@@ -1,13 +1,17 @@
 """Files as people save them give the clean file's values, or a message with cause and fix."""
 
 import gzip
+import io
 import json
 import unicodedata
 
 import pyarrow as pa
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from spark_hll.cli._errors import CommandError
+from spark_hll.cli.text import delimited as csv_reader
 from spark_hll.cli.text.files import TextFile
 from spark_hll.tables.locations import Location
 
@@ -114,6 +118,35 @@ def test_an_unusual_delimiter_needs_its_flag(read):
 def test_csv_that_could_be_misread_is_refused(read, text, message):
     with pytest.raises(CommandError, match=message):
         read(text)
+
+
+CELLS = st.sampled_from(
+    ["7", "é", "", " ", '"a,b"', '"a\nb"', '"a""b"', '""', ' "a"', 'a"', '"a', "\0"]
+)
+
+
+@settings(max_examples=500)
+@given(
+    st.lists(st.lists(CELLS, min_size=2, max_size=2) | st.lists(CELLS, max_size=3)),
+    st.integers(1, 40),
+)
+def test_pyarrow_and_python_read_alike_wherever_a_block_ends(lines, block):
+    text = "\n".join(map(",".join, [["a", "b"], *lines]))
+
+    def outcome(**replaced):
+        with pytest.MonkeyPatch.context() as patch:
+            for name, value in replaced.items():
+                patch.setattr(csv_reader, name, value)
+            try:
+                batches = csv_reader.read_csv(io.StringIO(text), ["b"], None)
+                return [value for batch in batches for value in batch["b"].to_pylist()]
+            except CommandError as error:
+                return str(error)
+
+    found = outcome(_BLOCK_CHARACTERS=block)
+    assert found == outcome(_BLOCK_CHARACTERS=block, _parse_regular=lambda *_: None)
+    # Of two faults, the blocks decide which is met first.
+    assert found == outcome() or (isinstance(found, str) and isinstance(outcome(), str))
 
 
 def test_json_numbers_keep_every_digit(read):

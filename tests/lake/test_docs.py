@@ -1,0 +1,48 @@
+import runpy
+from pathlib import Path
+
+import pytest
+from pyspark.sql import functions as F
+
+import spark_hll as hll
+from tests.pages import LAKE_PAGE, in_empty_folder, run_page
+from tests.support import rows
+
+NOTEBOOK = Path(__file__).parents[2] / "jobs" / "databricks_notebook.py"
+
+
+def test_the_notebook_runs_as_a_script_and_agrees_with_exact_answers(spark):
+    cells = runpy.run_path(str(NOTEBOOK))
+    in_one_pass = hll.sketch(cells["events"], "user_id", by=[F.to_date("at"), "channel"])
+    assert rows(cells["history"]) == rows(in_one_pass)
+
+    events = cells["events"].select(F.month("at").alias("month"), "channel", "user_id").toPandas()
+    months, channels = (events.groupby(by)["user_id"].agg(set) for by in ("month", "channel"))
+    four_errors = 4 * 1.04 / 2**7
+    actives = {row.day.month: row.users for row in cells["actives"].collect()}
+    assert actives == pytest.approx(months.map(len).to_dict(), rel=four_errors)
+    march = events[events.month == 3].groupby("channel")["user_id"].nunique()
+    assert dict(cells["march"].collect()) == pytest.approx(march.to_dict(), rel=four_errors)
+
+    def assert_near(row, name, exact):
+        standard_error = (row[f"{name}_upper"] - row[f"{name}_lower"]) / (2 * 1.96)
+        assert row[name] == pytest.approx(exact, abs=4 * standard_error)
+
+    growth, shared = cells["growth"].collect(), cells["shared"].collect()
+    assert len(growth) == len(shared) == 3
+    for row in growth:
+        earlier = months[months.index < row.day.month]
+        assert_near(row, "new", len(months[row.day.month].difference(*earlier)))
+    for row in shared:
+        assert_near(row, "intersection", len(channels[row.a] & channels[row.b]))
+
+
+def test_the_jobs_page(spark, spark_folder, capsys):
+    with in_empty_folder(spark, spark_folder):
+        run_page(LAKE_PAGE, spark, capsys)
+
+
+def test_the_notebook_is_in_source_format_and_installs_this_version():
+    source = NOTEBOOK.read_text()
+    assert source.startswith("# Databricks notebook source\n")
+    assert f"spark_hll-{hll.__version__}-py3-none-any.whl" in source

@@ -1,0 +1,112 @@
+"""A second process, with a Spark of its own, writes to the same tables and is killed."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from benchmarks import lake_session
+from tests.support import needs_classic
+from tests.tables.places import KINDS, Place, batch, expected
+
+ROUNDS = 2
+OLD, NEW = ([0, 1], range(3_000)), ([0, 1, 2], range(2_000, 5_000))
+# Where a writer stops, and whether its table exists before.
+POINTS = {
+    "parquet": {
+        "before _write": True,
+        "after _write": False,
+        "before move_to": True,
+        "after move_to": True,
+    },
+    "delta": {"before _changes": False, "before _merge": True, "after _merge": True},
+}
+POINTS["iceberg"] = POINTS["delta"]
+
+
+def call(place, days, users):
+    return place.table, place.kind, days, (users.start, users.stop)
+
+
+def visits(writer, round_):
+    start = 10_000 * writer + 1_000 * round_
+    return [0, round_ + 1], range(start, start + 2_000)
+
+
+@needs_classic
+def test_two_writers_at_once_and_one_that_is_killed(spark, tmp_path):
+    shared, last = ([Place(spark, kind, tmp_path) for kind in KINDS] for _ in range(2))
+    beside = [(place, round_) for place in shared for round_ in range(ROUNDS)]
+    stopped = {f"{k} {point}": Place(spark, k, tmp_path) for k in KINDS for point in POINTS[k]}
+    warehouse = spark.conf.get("spark.sql.catalog.ice.warehouse", "")
+    kept = ("spark.driver.extraJavaOptions", "spark.sql.session.timeZone", "spark.ui.enabled")
+    settings = {name: spark.conf.get(name) for name in (*kept, "spark.sql.shuffle.partitions")}
+    plan = {
+        "settings": settings
+        | lake_session.settings(warehouse)
+        | {"spark.local.dir": str(tmp_path)},
+        "beside": [call(place, *visits(1, round_)) for place, round_ in beside],
+        "stopped": {point: call(place, *NEW) for point, place in stopped.items()},
+        "last": [call(place, *NEW) for place in last],
+    }
+    (tmp_path / "plan.json").write_text(json.dumps(plan))
+    with (tmp_path / "log").open("w") as log:
+        writer = subprocess.Popen(
+            [sys.executable, "-m", "tests.tables.writer", tmp_path],
+            cwd=Path(__file__).parents[2],
+            stdout=log,
+            stderr=log,
+            start_new_session=True,
+        )
+
+    def wait_until(condition):
+        deadline = time.monotonic() + 300
+        while not condition():
+            assert writer.poll() is None, (tmp_path / "log").read_text()[-5_000:]
+            assert time.monotonic() < deadline
+            time.sleep(0.005)
+
+    def data_files():
+        return {
+            name
+            for place in last
+            for *_, names in os.walk(place.folder)
+            for name in names
+            if name.endswith(".parquet")
+        }
+
+    existing = [
+        place for point, place in stopped.items() if POINTS[place.kind][point.partition(" ")[2]]
+    ]
+    try:
+        for place in existing + last:
+            place.add(batch(spark, *OLD), partition_by="day")
+        wait_until((tmp_path / "ready").exists)
+        # In the first round, both also create the table.
+        for number, (place, round_) in enumerate(beside):
+            (tmp_path / f"go {number}").touch()
+            place.add(batch(spark, *visits(0, round_)), partition_by="day")
+            wait_until((tmp_path / f"done {number}").exists)
+
+        # The last tables are hit while Spark writes their files.
+        before = data_files()
+        (tmp_path / "go on").touch()
+        wait_until(lambda: data_files() - before)
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(writer.pid, signal.SIGKILL)
+        writer.wait()
+
+    for place in shared:
+        assert place.rows() == expected(*(visits(w, r) for w in (0, 1) for r in range(ROUNDS)))
+    for place in [*stopped.values(), *last]:
+        old = [OLD] * (place in existing + last)
+        days_done = range(4) if place.kind == "parquet" else (0, 3)
+        if old or place.kind != "parquet":
+            assert place.rows() in [expected(*old, (NEW[0][:n], NEW[1])) for n in days_done]
+        place.add(batch(spark, *NEW), partition_by="day")
+        assert place.rows() == expected(*old, NEW)

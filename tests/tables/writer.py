@@ -1,0 +1,77 @@
+"""Another process that writes: first beside the tests, and then up to points where it is killed.
+
+Its argument is a folder with `plan.json`. Empty files there tell each side how far the other is.
+"""
+
+import json
+import os
+import sys
+import threading
+import time
+from pathlib import Path
+
+from pyspark.sql import SparkSession
+
+import spark_hll as hll
+from spark_hll.tables import folders, lakes
+from spark_hll.tables.locations import Location
+from tests.tables.places import batch
+
+SIGNALS = Path(sys.argv[1])
+PLAN = json.loads((SIGNALS / "plan.json").read_text())
+
+
+def wait_for(name):
+    while not (SIGNALS / name).exists():
+        time.sleep(0.02)
+
+
+def with_points(owner, name):
+    """Stop for good before or after a step, in the thread that is named for that point."""
+    step = getattr(owner, name)
+
+    def reach(point):
+        if threading.current_thread().name.endswith(point):
+            (SIGNALS / threading.current_thread().name).touch()
+            threading.Event().wait()
+
+    def stopping(*arguments):
+        reach(f"before {name}")
+        result = step(*arguments)
+        reach(f"after {name}")
+        return result
+
+    setattr(owner, name, stopping)
+
+
+def add(table, using, days, users):
+    hll.merge_into(batch(spark, days, range(*users)), table, partition_by="day", using=using)
+
+
+def fail(failure):
+    threading.__excepthook__(failure)
+    os._exit(1)
+
+
+threading.excepthook = fail
+spark = SparkSession.builder.master("local[2]").config(map=PLAN["settings"]).getOrCreate()
+batch(spark, [0], range(9)).transform(hll.merge).collect()
+(SIGNALS / "ready").touch()
+for number, call in enumerate(PLAN["beside"]):
+    wait_for(f"go {number}")
+    add(*call)
+    (SIGNALS / f"done {number}").touch()
+
+wait_for("go on")
+for owner, name in [
+    (folders, "_write"),
+    (Location, "move_to"),
+    (lakes, "_changes"),
+    (lakes.Lake, "_merge"),
+]:
+    with_points(owner, name)
+for point, call in PLAN["stopped"].items():
+    threading.Thread(target=add, name=point, args=call).start()
+    wait_for(point)
+for call in PLAN["last"]:
+    threading.Thread(target=add, args=call).start()
