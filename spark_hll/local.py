@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from spark_hll import estimators
 from spark_hll.core.accumulator import Accumulator
 from spark_hll.core.arrays import Bytes
-from spark_hll.core.codec import Stored, decode, encode
+from spark_hll.core.formats.datasketches import Stored, decode, encode
 from spark_hll.core.registers import (
     COUPON_PRECISION,
     DEFAULT_PRECISION,

@@ -14,8 +14,8 @@ from pyspark.sql import types as T
 from spark_hll import functions as H
 from spark_hll.analysis import bands
 from spark_hll.analysis.inputs import Sets, labelled_sets
-from spark_hll.core.codec import Stored
 from spark_hll.core.columns import decoded_at, precision_of_rank
+from spark_hll.core.formats.datasketches import Stored
 from spark_hll.spark.arguments import ColumnOrName
 from spark_hll.spark.builtins import lowest_rank
 from spark_hll.spark.grouping import aggregated

@@ -8,7 +8,7 @@ from pyspark.sql.types import DataType, DateType, NumericType, TimestampNTZType,
 
 from spark_hll.cli import _times
 from spark_hll.cli._errors import CommandError
-from spark_hll.core.codec import layout
+from spark_hll.core.formats.datasketches import layout
 from spark_hll.spark.arguments import resolve
 
 # Spark 3.5 has try_cast only in SQL, so the value gets a name that needs no quoting.

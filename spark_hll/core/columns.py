@@ -8,7 +8,13 @@ import pyarrow as pa
 from spark_hll.core.accumulator import Accumulator, results
 from spark_hll.core.arrays import Bools, Ints, slices_by_weight
 from spark_hll.core.buffers import is_list, list_owners
-from spark_hll.core.codec import SketchError, Stored, check_column_type, decode, encode
+from spark_hll.core.formats.datasketches import (
+    SketchError,
+    Stored,
+    check_column_type,
+    decode,
+    encode,
+)
 from spark_hll.core.registers import DEFAULT_PRECISION, cannot_raise_precision
 from spark_hll.core.sketches import Sketches
 

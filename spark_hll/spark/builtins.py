@@ -6,8 +6,8 @@ from pyspark.sql import Column, WindowSpec
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from spark_hll.core.codec import layout
 from spark_hll.core.columns import EMPTY_RANK, empty_sketch
+from spark_hll.core.formats.datasketches import layout
 from spark_hll.core.registers import DEFAULT_PRECISION, MAX_STORED_PRECISION, MIN_PRECISION
 from spark_hll.spark import udfs
 from spark_hll.workers import kernels

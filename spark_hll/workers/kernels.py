@@ -13,7 +13,7 @@ from spark_hll.core import columns
 from spark_hll.core.accumulator import Accumulator
 from spark_hll.core.arrays import Bools, Floats
 from spark_hll.core.buffers import is_list, list_owners, nulls
-from spark_hll.core.codec import encode
+from spark_hll.core.formats.datasketches import encode
 from spark_hll.core.keys import stand_ins
 from spark_hll.core.registers import DEFAULT_PRECISION, check_precision
 from spark_hll.core.sketches import Sketches

@@ -7,8 +7,8 @@ import pyarrow as pa
 
 from spark_hll.core.accumulator import Accumulator, results
 from spark_hll.core.arrays import Bools
-from spark_hll.core.codec import encode
 from spark_hll.core.columns import merge_groups
+from spark_hll.core.formats.datasketches import encode
 from spark_hll.core.groups import Groups
 from spark_hll.workers.batches import Batches, concat, gathered, record_batch
 from spark_hll.workers.kernels import estimate_with_bounds

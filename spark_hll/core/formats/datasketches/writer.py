@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from spark_hll.core.arrays import Bytes, Coupons, Ints, ragged_range
 from spark_hll.core.buffers import binary_array, unaligned, windows
-from spark_hll.core.codec import layout
+from spark_hll.core.formats.datasketches import layout
 from spark_hll.core.histogram import register_counts
 from spark_hll.core.registers import COUPON_PRECISION, MAX_LIST_COUPONS, coupon_values
 from spark_hll.core.sketches import Sketches

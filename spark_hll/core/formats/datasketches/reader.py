@@ -4,8 +4,8 @@ import numpy as np
 
 from spark_hll.core.arrays import Bools, Bytes, Coupons, Ints, ragged_range, run_starts
 from spark_hll.core.buffers import unaligned, windows
-from spark_hll.core.codec import layout
-from spark_hll.core.codec.headers import Stored, register_bytes
+from spark_hll.core.formats.datasketches import layout
+from spark_hll.core.formats.datasketches.headers import Stored, register_bytes
 from spark_hll.core.registers import (
     coupon_limit,
     coupon_slots,

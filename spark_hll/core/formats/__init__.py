@@ -1,0 +1,1 @@
+"""The bytes of each system. Only here are offsets known."""
