@@ -10,11 +10,12 @@ OLDEST := .venv-oldest/bin
 DEMO := .venv-demo/bin
 LAKE := .venv-lake/bin
 JARS := .venv-lake/jars
+PEERS := .venv/peers
 PIP := -m pip install --quiet --disable-pip-version-check --no-compile
 # Modules are compiled on first use. Unless that is kept, each Spark worker compiles pandas anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: environments demo test test-connect test-oldest test-lake test-matrix lint format paper bench
+.PHONY: environments peers demo test test-connect test-oldest test-lake test-peers test-matrix lint format paper bench
 
 demo: $(DEMO)/.ready
 	@$(DEMO)/spark-hll demo $(ARGS)
@@ -31,7 +32,10 @@ test-oldest: $(OLDEST)/.ready
 test-lake: $(LAKE)/.ready $(JARS)/.ready
 	SPARK_HLL_JARS=$(abspath $(JARS)) $(LAKE)/pytest tests/lake tests/tables $(ARGS)
 
-test-matrix: test test-connect test-oldest test-lake
+test-peers: peers
+	SPARK_HLL_PEERS=$(abspath $(PEERS)) $(NEWEST)/pytest tests/peers $(ARGS)
+
+test-matrix: test test-connect test-oldest test-lake test-peers
 
 lint: $(NEWEST)/.ready
 	$(NEWEST)/ruff check .
@@ -43,15 +47,19 @@ format: $(NEWEST)/.ready
 	$(NEWEST)/ruff format .
 	$(NEWEST)/ruff check --fix .
 
-paper: $(NEWEST)/.ready
-	$(NEWEST)/python -m experiments $(ARGS)
+paper: peers
+	SPARK_HLL_PEERS=$(abspath $(PEERS)) $(NEWEST)/python -m experiments $(ARGS)
 
 # Delta and Iceberg need an older Spark, so their cases run in a process of their own.
 bench: $(NEWEST)/.ready $(LAKE)/.ready $(JARS)/.ready
 	SPARK_HLL_JARS=$(abspath $(JARS)) $(LAKE)/python -m benchmarks $(ARGS)
 	$(NEWEST)/python -m benchmarks $(ARGS)
 
-environments: $(NEWEST)/.ready $(OLDEST)/.ready $(LAKE)/.ready $(JARS)/.ready
+environments: $(NEWEST)/.ready $(OLDEST)/.ready $(LAKE)/.ready $(JARS)/.ready peers
+
+# PostgreSQL with hll, and Redis, from apt unless they are there; ZetaSketch and Airlift by Maven.
+peers: $(PEERS)/.ready
+	@bash requirements/peers-servers.sh
 
 $(DEMO)/.ready: pyproject.toml
 	@echo "Installing spark-hll and Spark into $(dir $(DEMO)), which takes a few minutes once."
@@ -75,8 +83,17 @@ $(LAKE)/.ready: pyproject.toml requirements/lake.txt requirements/tests.txt
 	@touch $@
 
 # Spark's own spark.jars.packages would take minutes to resolve what these few do not need.
+define fetch-jars
+	@command -v mvn >/dev/null || { echo "The jars of $< come by Maven: install mvn."; exit 1; }
+	rm -rf $(@D)
+	grep -v '^#' $< | xargs -I % mvn --quiet --batch-mode dependency:copy -Dartifact=% -DoutputDirectory=$(abspath $(@D))
+endef
+
 $(JARS)/.ready: requirements/lake-jars.txt
-	@command -v mvn >/dev/null || { echo "Delta's and Iceberg's jars come by Maven: install mvn."; exit 1; }
-	rm -rf $(JARS)
-	grep -v '^#' $< | xargs -I % mvn --quiet --batch-mode dependency:copy -Dartifact=% -DoutputDirectory=$(abspath $(JARS))
+	$(fetch-jars)
+	@touch $@
+
+$(PEERS)/.ready: requirements/peers-jars.txt requirements/peers.txt $(NEWEST)/.ready
+	$(fetch-jars)
+	$(NEWEST)/python $(PIP) --requirement requirements/peers.txt
 	@touch $@

@@ -41,6 +41,12 @@ def cases(scale: float) -> dict[str, Callable[[], Any]]:
                 # It keeps 13 KB for every group, however small: 13 GB for a million.
                 names += ["approx"] * (label in ("1", "100", "2,000"))
             found[f"{key} {label}"] = route(key, group, *names)
+
+    def formats(key: str, label: str) -> Any:
+        return routes.formats(session(), data.events(rows), key, data.GROUPS[label])
+
+    for key, label in routes.FORMAT_CASES:
+        found[f"formats {key} {label}"] = partial(formats, key, label)
     return found | {
         "precision 21": route("long", "g100", "sketch_parquet", "arrow", precision=21),
         "scaling": lambda: {"small": narrow(rows), "large": narrow(10 * rows)},
@@ -105,6 +111,8 @@ def main() -> None:
         page.write_over_time(results, options.quick)
     if all(f"adding {kind}" in results for kind in lake.KINDS):
         page.write_adding(results, options.quick)
+    if all(f"formats {key} {label}" in results for key, label in routes.FORMAT_CASES):
+        page.write_formats(results, options.quick)
     if missing := [name for name in every if name not in results]:
         print(f"The page is written once these are measured too: {', '.join(missing)}")
     else:

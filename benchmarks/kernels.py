@@ -7,7 +7,7 @@ import pyarrow as pa
 import spark_hll as hll
 from benchmarks.timing import Timing, race
 from experiments import bfgs, simulator
-from spark_hll.core.formats.datasketches import encode
+from spark_hll.core.formats import encode
 from spark_hll.workers import kernels
 
 

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import data, lake
+from benchmarks import data, lake, routes
 from experiments.report import PAGE, Report, new_figure
+from spark_hll.core.formats import FORMATS
 
 Results = dict[str, Any]
 
@@ -87,6 +88,16 @@ def write_adding(results: Results, quick: bool) -> None:
         times = [f"{case[size][0]:.2f}" for size in ("small", "large")]
         rows.append([kind, *times, f"**{_ratio(case, 'large', 'small'):.2f}×**"])
     _report(quick).table("adding", ["table", "to 10 days", "to 1,000 days", "ratio"], rows)
+
+
+def write_formats(results: Results, quick: bool) -> None:
+    """Fill the table of other systems' formats."""
+    rows, (ours, *others) = [], FORMATS
+    for key, label in routes.FORMAT_CASES:
+        case = results[f"formats {key} {label}"]
+        ratios = [f"{_ratio(case, name, ours):.1f}×" for name in others]
+        rows.append([key, label, f"{case[ours][0]:.1f}", *ratios])
+    _report(quick).table("formats", ["key", "groups", "ours, seconds", *others], rows)
 
 
 def _report(quick: bool) -> Report:

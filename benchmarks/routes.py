@@ -13,9 +13,19 @@ import spark_hll as hll
 from benchmarks import data
 from benchmarks.timing import Timing, race
 from spark_hll import functions as H
+from spark_hll.core.formats import FORMATS
+from spark_hll.core.schemes import Scheme
 from spark_hll.spark.reduction import Recipe, sketch_rows
+from spark_hll.workers import kernels
 from spark_hll.workers.batches import Batches, record_batch
 
+FORMAT_CASES = [
+    ("long", "1"),
+    ("long", "100"),
+    ("long", "2,000"),
+    ("string", "100"),
+    ("uuid", "100"),
+]
 Route = Callable[[], pa.Table | None]
 
 
@@ -41,6 +51,24 @@ def measure(
     return race({name: full[name] for name in names}, check, [sample[name] for name in names])
 
 
+def formats(spark: SparkSession, folder: str, key: str, group: str | None) -> dict[str, Timing]:
+    """Time a direct read into each format's sketches, at its own default precision."""
+    truth, by = data.exact_counts(folder, group), [group] if group else []
+
+    def built(path: str, name: str) -> Route:
+        return lambda: hll.sketch(
+            spark.read.parquet(path), key, by=by, direct=True, format=name
+        ).toArrow()
+
+    def check(name: str, result: pa.Table) -> None:
+        sketches = (result.sort_by(group) if group else result)["sketch"].combine_chunks()
+        error = np.sqrt(np.mean((kernels.estimate(sketches).to_numpy() / truth - 1) ** 2))
+        assert error <= 4 * 1.04 / 2 ** (hll.Sketch(format=name).precision / 2), name
+
+    warm_ups = [built(data.sample(folder), name) for name in FORMATS]
+    return race({name: built(folder, name) for name in FORMATS}, check, warm_ups)
+
+
 def _routes(
     spark: SparkSession, path: str, key: str, group: str | None, precision: int
 ) -> dict[str, Route]:
@@ -50,7 +78,7 @@ def _routes(
         return sketches.select(*by, H.estimate("sketch").alias("n")).toArrow()
 
     def by_arrow(rows: DataFrame) -> DataFrame:
-        recipe = Recipe(rows.schema.fields[:-1], [1], precision)
+        recipe = Recipe(rows.schema.fields[:-1], [1], [Scheme(precision)])
         return sketch_rows(rows, recipe).toDF(*by, "sketch")
 
     def aggregated(column: Column) -> pa.Table:

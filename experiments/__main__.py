@@ -18,6 +18,7 @@ EXPERIMENTS = (
     "growth",
     "equal_registers",
     "spark_peers",
+    "other_systems",
 )
 QUICK_FOLDER = PAGE.parent.parent / "build" / "accuracy"
 

@@ -145,7 +145,7 @@ def union(sets: Sequence[Sketches]) -> Sketches:
     """Merge aligned batches, row by row."""
     if len(sets) == 1:
         return sets[0]
-    accumulator = Accumulator(sets[0].precision, len(sets[0]))
+    accumulator = Accumulator(sets[0].scheme, len(sets[0]))
     for one in sets:
         accumulator.add_sketches(np.arange(len(one)), one)
     return accumulator.sketches()

@@ -18,7 +18,7 @@ The examples of all functions start from these names.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from spark_hll.core.formats.datasketches import SketchError
+from spark_hll.core.formats import SketchError
 from spark_hll.local import Sketch
 
 __version__ = "0.1.0"

@@ -15,16 +15,17 @@ from numpy.typing import ArrayLike
 from spark_hll import estimators
 from spark_hll.core.accumulator import Accumulator
 from spark_hll.core.arrays import Bytes
-from spark_hll.core.formats.datasketches import Stored, decode, encode
+from spark_hll.core.formats import Stored, code_of, decode, encode, meet, scheme_of
+from spark_hll.core.formats.choice import at_precision, chosen_scheme
 from spark_hll.core.registers import (
     COUPON_PRECISION,
-    DEFAULT_PRECISION,
     MAX_STORED_PRECISION,
     STORED_Q,
+    USUAL_PRECISION,
+    USUAL_Q,
     cannot_raise_precision,
-    check_precision,
-    fold,
 )
+from spark_hll.core.schemes import Scheme
 from spark_hll.core.sketches import Sketches
 from spark_hll.core.values import key_batches
 
@@ -61,6 +62,9 @@ class Sketch:
         There are 2^precision registers: 4 to 26, of which up to 21 can be stored.
     q : int
         A register counts up to q + 1: 0 to 62, of which only 62 can be stored.
+    format : str
+        `bigquery`, `postgres`, `trino` or `redis` for that system's hash and bytes. Its precisions,
+        its default precision and its q then apply, and keys are integers, text or bytes.
 
     Examples
     --------
@@ -70,16 +74,22 @@ class Sketch:
     4
     """
 
-    def __init__(self, precision: int = DEFAULT_PRECISION, q: int = STORED_Q) -> None:
+    _q: int
+    _state: Accumulator
+
+    def __init__(
+        self, precision: int = USUAL_PRECISION, q: int = USUAL_Q, *, format: str = "datasketches"
+    ) -> None:
         if not isinstance(q, Integral) or not 0 <= q <= STORED_Q:
             raise ValueError(f"q must be an integer from 0 to {STORED_Q}, not {q!r}")
-        self._q: int = int(q)
-        # It always counts up to 63; values are capped at q + 1 when they are read.
-        self._state: Accumulator = Accumulator(check_precision(precision, COUPON_PRECISION), 1)
+        scheme = chosen_scheme(format, precision, COUPON_PRECISION)
+        if scheme.is_foreign and q is not USUAL_Q and q != scheme.q:
+            raise ValueError(f"this {format} sketch has q = {scheme.q}, not {q}; leave q out")
+        self._start(scheme, int(q))
 
     @classmethod
     def from_bytes(cls, data: bytes | bytearray | memoryview) -> Sketch:
-        """Read a DataSketches HLL sketch of any form, or raise `SketchError`.
+        """Read a sketch of any format and form, or raise `SketchError`.
 
         Examples
         --------
@@ -91,8 +101,10 @@ class Sketch:
             fix = "; decode text with base64.b64decode or bytes.fromhex" * isinstance(data, str)
             raise TypeError(f"expected the bytes of a sketch, not {type(data).__name__}{fix}")
         stored = Stored.read(pa.array([bytes(data)], pa.large_binary()))
-        precision = int(stored.precision[0])
-        return cls(precision)._absorb(decode(stored, precision))
+        scheme = scheme_of(stored.codes[0])
+        return (
+            cls(scheme.precision, format=scheme.name)._start(scheme)._absorb(decode(stored, scheme))
+        )
 
     @classmethod
     def from_registers(cls, array: ArrayLike, q: int = STORED_Q) -> Sketch:
@@ -112,6 +124,11 @@ class Sketch:
         return sketch._absorb(Sketches.of_registers(registers.astype(np.uint8)[None]))
 
     @property
+    def format(self) -> str:
+        """Whose hash it has: `datasketches`, `bigquery`, `postgres`, `trino` or `redis`."""
+        return self._state.scheme.name
+
+    @property
     def precision(self) -> int:
         """The base-2 logarithm of the number of registers."""
         return self._state.precision
@@ -129,8 +146,8 @@ class Sketch:
     def update(self, values: Iterable[Any]) -> Sketch:
         """Add a list, or a numpy, pandas or Arrow column, and return this sketch.
 
-        Tuples and tables are composite keys. None, empty strings and what pandas calls missing
-        are not counted. If a value is refused, the sketch stays as it was.
+        Tuples and tables are composite keys. None and what pandas calls missing are not counted,
+        nor in our format are empty strings. If a value is refused, the sketch stays as it was.
 
         Examples
         --------
@@ -151,7 +168,7 @@ class Sketch:
         >>> round(hll.Sketch().update(range(1000)).estimate("ml"))
         1000
         """
-        return float(estimators.estimate(self._batch(), method)[0])
+        return float(estimators.estimate(self._batch().for_estimates(), method)[0])
 
     def bounds(self, confidence: float = 0.95) -> tuple[float, float]:
         """An interval that holds the number of distinct values with this probability.
@@ -162,7 +179,7 @@ class Sketch:
         >>> lower < 100_000 < upper
         True
         """
-        lower, upper = estimators.bounds(self._batch(), confidence)
+        lower, upper = estimators.bounds(self._batch().for_estimates(), confidence)
         return float(lower[0]), float(upper[0])
 
     def joint(self, other: Sketch, method: str = "ml", confidence: float = 0.95) -> Joint:
@@ -178,7 +195,7 @@ class Sketch:
             raise TypeError(f"expected a Sketch, not {type(other).__name__}; see Sketch.from_bytes")
         estimators.check_confidence(confidence)
         a, b = (self._blank_union(other)._absorb(one._batch())._batch() for one in (self, other))
-        fields = estimators.joint(a, b, method, confidence)
+        fields = estimators.joint(a.for_estimates(), b.for_estimates(), method, confidence)
         return Joint(**{name: float(values[0]) for name, values in fields.items()})
 
     def downsize(self, precision: int) -> Sketch:
@@ -189,20 +206,21 @@ class Sketch:
         >>> hll.Sketch(14).update(range(9999)).downsize(10) == hll.Sketch(10).update(range(9999))
         True
         """
-        smaller, batch = Sketch(precision, self.q), self._batch()
+        scheme, batch = at_precision(self._state.scheme, precision, COUPON_PRECISION), self._batch()
         if precision > self.precision and not _is_empty(batch):
             raise cannot_raise_precision(self.precision, precision)
-        return smaller._absorb(batch)
+        return Sketch()._start(scheme, self.q)._absorb(batch)
 
     def to_bytes(self) -> bytes:
-        """The canonical stored form, which Spark's own functions read.
+        """The canonical stored form, which Spark's own functions read, or else its format's system.
 
         Examples
         --------
         >>> len(hll.Sketch().update([1, 2]).to_bytes())
         16
         """
-        if self.q != STORED_Q or self.precision > MAX_STORED_PRECISION:
+        is_storable = self.q == STORED_Q and self.precision <= MAX_STORED_PRECISION
+        if not is_storable and not self._state.scheme.is_foreign:
             raise ValueError(
                 f"only sketches of q = {STORED_Q} and a precision up to {MAX_STORED_PRECISION} "
                 f"can be stored, not {self!r}; downsize it, or keep its .registers"
@@ -217,38 +235,47 @@ class Sketch:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Sketch):
             return NotImplemented
-        a, b = self._batch(), other._batch()
-        same_coupons = np.array_equal(a.coupons, b.coupons)
-        return a.q == b.q and same_coupons and np.array_equal(a.registers, b.registers)
+        a, b = self._batch().for_estimates(), other._batch().for_estimates()
+        is_alike = (a.q, self.format) == (b.q, other.format) and np.array_equal(
+            a.coupons, b.coupons
+        )
+        return is_alike and np.array_equal(a.registers, b.registers)
 
     def __repr__(self) -> str:
-        return f"Sketch(precision={self.precision}, q={self.q})"
+        last = f"format={self.format!r}" if self._state.scheme.is_foreign else f"q={self.q}"
+        return f"Sketch(precision={self.precision}, {last})"
 
     def __getstate__(self) -> Sketches:
         # A copy gets an accumulator of its own.
         return self._batch()
 
     def __setstate__(self, batch: Sketches) -> None:
-        self._q, self._state = batch.q, Accumulator(batch.precision, groups=1)
-        self._absorb(batch)
+        self._start(batch.scheme, batch.q)._absorb(batch)
+
+    def _start(self, scheme: Scheme, q: int = STORED_Q) -> Sketch:
+        # Ours always counts up to 63; values are capped at q + 1 when they are read.
+        self._q = scheme.q if scheme.is_foreign else q
+        self._state = Accumulator(scheme, groups=1)
+        return self
 
     def _batch(self) -> Sketches:
         batch = self._state.sketches()
-        if self.q == STORED_Q:
+        if self.q == batch.q:
             return batch
         return Sketches.of_registers(np.minimum(batch.all_registers(), self.q + 1), self.q)
 
     def _blank_union(self, other: Sketch) -> Sketch:
         """An empty sketch with the parameters of this one's union with another."""
-        if filled := [one for one in (self, other) if not _is_empty(one._batch())]:
-            return Sketch(min(one.precision for one in filled), min(one.q for one in filled))
-        return Sketch(max(self.precision, other.precision), max(self.q, other.q))
+        pair = self, other
+        empty = [_is_empty(one._batch()) for one in pair]
+        codes = [np.array([code_of(one._state.scheme)]) for one in pair]
+        scheme = scheme_of(meet(codes, [np.array([one]) for one in empty])[0])
+        filled = [one.q for one, is_empty in zip(pair, empty, strict=True) if not is_empty]
+        return Sketch()._start(scheme, min(filled, default=max(self.q, other.q)))
 
     def _absorb(self, batch: Sketches) -> Sketch:
-        if batch.registers.any():
-            folded = Sketches.of_registers(fold(batch.registers, self.precision))
-            self._state.add_sketches(_ONLY_GROUP, folded)
-        self._state.add(batch.coupon_owners, batch.coupons)
+        if not _is_empty(batch):
+            self._state.add_sketches(_ONLY_GROUP, batch)
         return self
 
 

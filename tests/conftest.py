@@ -10,6 +10,7 @@ import pytest
 from hypothesis import settings
 
 from benchmarks import lake_session
+from experiments import peers
 
 os.environ["PYSPARK_PYTHON"] = sys.executable
 os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
@@ -17,8 +18,8 @@ os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 os.environ["MPLBACKEND"] = "Agg"
 
 pytest.register_assert_rewrite("tests.support", "tests.pages")
-# `make test-lake` has the jars, and runs these.
-collect_ignore = [] if lake_session.jars() else ["lake"]
+# `make test-lake` and `make test-peers` have the jars, and run these.
+collect_ignore = ["lake"] * (not lake_session.jars()) + ["peers"] * (not peers.jars())
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

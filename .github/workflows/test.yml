@@ -22,6 +22,7 @@ jobs:
           - { target: test, python: "3.13" }
           - { target: test-connect, python: "3.11" }
           - { target: test-lake, python: "3.11" }
+          - { target: test-peers, python: "3.11" }
           - { target: test-oldest, python: "3.10" }
           - { target: test-oldest, python: "3.11" }
     steps:

@@ -50,7 +50,8 @@ def growth(
     timeline = Timeline.of(df, time, sketch, by, unit)
     first, keys = timeline.number_of(since), timeline.sets.keys
     # An idle period has a row too, or nobody would be seen to leave.
-    rows = timeline.periods(lump_until=None if first is None else first - 2, fill=True)
+    lump_until = None if first is None else first - 2
+    rows = timeline.periods(lump_until=lump_until, fill=True, in_format=False)
     types = [*timeline.sets.key_types, *[T.LongType()] * (1 + len(GROWTH_FIELDS))]
     figures = scan_runs(rows, keys, "period", _accounts, types)
     return timeline.named(figures.toDF(*keys, "period", *GROWTH_FIELDS), first, *GROWTH_FIELDS)

@@ -14,10 +14,11 @@ from pyspark.sql import types as T
 from spark_hll import functions as H
 from spark_hll.analysis import bands
 from spark_hll.analysis.inputs import Sets, labelled_sets
+from spark_hll.core.arrays import Bytes
 from spark_hll.core.columns import decoded_at, precision_of_rank
-from spark_hll.core.formats.datasketches import Stored
+from spark_hll.core.formats import Stored, mixed_formats, scheme_of
 from spark_hll.spark.arguments import ColumnOrName
-from spark_hll.spark.builtins import lowest_rank
+from spark_hll.spark.builtins import common_ground
 from spark_hll.spark.grouping import aggregated
 from spark_hll.workers.batches import Batches
 
@@ -68,7 +69,7 @@ def candidates(left: Sets, right: Sets, threshold: float) -> DataFrame:
     """The pairs of labels `a` and `b` that are worth a joint estimate."""
     tables = [left] if right is left else [left, right]
     everything = _union([table.rows.select("sketch") for table in tables])
-    rank = everything.agg(lowest_rank(F.col("sketch")).alias("rank"))
+    rank = everything.agg(*common_ground(F.col("sketch")))
     prints = [_fingerprints(table, rank, threshold) for table in tables]
 
     first_band = bands.SIGNATURE_WORDS + 1
@@ -106,22 +107,29 @@ def _fingerprints(sets: Sets, rank: DataFrame, threshold: float) -> DataFrame:
 
 def _fingerprint_batches(batches: Batches, threshold: float) -> Iterator[pa.RecordBatch]:
     plan = None
-    for labels, sketches, ranks in (batch.columns for batch in batches if batch.num_rows):
+    for labels, sketches, ranks, formats in (batch.columns for batch in batches if batch.num_rows):
+        if len(formats[0]) > 1:
+            raise mixed_formats(*sorted(formats[0].as_py())[:2])
         stored = Stored.read(sketches)
         filled = np.flatnonzero(~stored.empty)
         for start in range(0, len(filled), _SETS_AT_ONCE):
             plan = plan or bands.banding(threshold, int(precision_of_rank(ranks[0].as_py())))
             rows = filled[start : start + _SETS_AT_ONCE]
-            registers = np.concatenate(
-                [
-                    batch.all_registers()
-                    for _, batch in decoded_at(stored.take(rows), plan.precision)
-                ]
-            )
+            registers = _registers(stored.take(rows), plan.precision)
             words, lengths = bands.fingerprints(registers, plan)
             offsets = pa.array(np.append(0, np.cumsum(lengths)), pa.int32())
             lists = pa.ListArray.from_arrays(offsets, words.view(np.int64))
             yield pa.RecordBatch.from_arrays([labels.take(rows), lists], ["label", "words"])
+
+
+def _registers(stored: Stored, precision: int) -> Bytes:
+    """Of filled sketches, each folded by the rule of its own scheme."""
+    registers = np.empty((len(stored), 1 << precision), np.uint8)
+    for code in np.unique(stored.codes).tolist():
+        rows = np.flatnonzero(stored.codes == code)
+        for part, batch in decoded_at(stored.take(rows), scheme_of(code).at(precision)):
+            registers[rows[part]] = batch.all_registers()
+    return registers
 
 
 def _union(tables: list[DataFrame]) -> DataFrame:

@@ -9,8 +9,8 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from spark_hll.analysis.calendar import UNIT_MARK, Calendar, Moment
-from spark_hll.analysis.inputs import Sets, unmerged_sets
-from spark_hll.spark import reduction
+from spark_hll.analysis.inputs import Sets, join_on, unmerged_sets
+from spark_hll.spark import builtins, reduction
 from spark_hll.spark.arguments import ColumnOrName, Columns, check_not_streaming, resolve, spelled
 from spark_hll.spark.grouping import aggregated
 
@@ -56,11 +56,13 @@ class Timeline:
         read_from: Column | None = None,
         lump_until: Column | None = None,
         fill: bool = False,
+        in_format: bool = True,
     ) -> DataFrame:
         """One row for each group and period: the keys, `period` (its number) and `sketch`.
 
         Periods before `read_from` are not read, and those up to `lump_until` count as that one.
-        `fill` adds empty sketches, from each group's first period to the table's last.
+        `fill` adds empty sketches, from each group's first period to the table's last. They are
+        of the group's format, unless `in_format` is turned off to spare a look at the sketches.
         """
         rows, time, keys = self.sets.rows, F.col("label"), self.sets.keys
         period = self.calendar.number(time)
@@ -72,7 +74,8 @@ class Timeline:
         numbered = rows.select(*keys, period.alias("period"), "sketch")
         if fill:
             first = period if read_from is None else F.greatest(period, read_from)
-            numbered = numbered.union(self._every_period(first))
+            every = self._every_period(first)
+            numbered = numbered.union(_in_format_of(rows, every, keys) if in_format else every)
         labels = [
             T.StructField(field.name, field.dataType) for field in numbered.schema.fields[:-1]
         ]
@@ -108,8 +111,18 @@ class Timeline:
             F.lit("; filter out stray times, or use a longer unit"),
         )
         end = F.when(last - first < MAX_FILLED_PERIODS, last).otherwise(F.raise_error(refusal))
-        spans = firsts.crossJoin(ends).where(first <= last)
-        return spans.select(*keys, F.explode(F.sequence(first, end)), F.lit(None).cast("binary"))
+        spans, nothing = firsts.crossJoin(ends).where(first <= last), F.lit(None).cast("binary")
+        return spans.select(*keys, F.explode(F.sequence(first, end)).alias("period"), nothing)
+
+
+def _in_format_of(rows: DataFrame, fills: DataFrame, keys: list[str]) -> DataFrame:
+    """Give the fills of a group of another system's sketches that system's empty one."""
+    foreign = rows.where(builtins.is_foreign(F.col("sketch")))
+    formats = aggregated(
+        foreign, keys, F.min(builtins.format_name(F.col("sketch"))).alias("format")
+    )
+    empty = builtins.usual_empty_sketch(F.col("format"))
+    return join_on(fills, formats, keys, "left").select(*keys, "period", empty)
 
 
 def _conversion(column: str, kind: T.DataType) -> str:

@@ -16,7 +16,8 @@ from spark_hll.cli._inspect import inspect
 from spark_hll.cli._jobs import rollup, stream
 from spark_hll.cli._outputs import PICTURES, RESULTS, Output, print_rows, refuse_to_touch
 from spark_hll.cli._session import session
-from spark_hll.core.registers import DEFAULT_PRECISION
+from spark_hll.core.formats.choice import chosen_scheme
+from spark_hll.core.registers import USUAL_PRECISION
 from spark_hll.estimators import GROWTH_FIELDS, check_confidence
 from spark_hll.spark.aggregator import with_counts
 from spark_hll.spark.arguments import quoted
@@ -62,6 +63,8 @@ def _complete(args: Namespace) -> None:
         raise CommandError("--key counts events and --sketch reads sketches: pass only one.")
     if args.precision is not None and not args.key:
         raise CommandError("stored sketches have their own precision: --precision needs --key.")
+    if args.sketch_format and not args.key:
+        raise CommandError("stored sketches keep their own format: --sketch-format needs --key.")
     if args.unit and not args.time:
         raise CommandError("--unit needs --time, the column of dates or timestamps.")
     if args.command == "rolling":
@@ -71,7 +74,8 @@ def _complete(args: Namespace) -> None:
     args.unit = args.unit or "day"
     args.by = args.by or []
     args.sketch = args.sketch or "sketch"
-    args.precision = DEFAULT_PRECISION if args.precision is None else args.precision
+    precision = USUAL_PRECISION if args.precision is None else args.precision
+    args.scheme = chosen_scheme(args.sketch_format or "datasketches", precision)
 
 
 def _check_window_length(args: Namespace) -> None:
@@ -85,7 +89,7 @@ def _sketches(spark: SparkSession, source: Input, args: Namespace) -> DataFrame:
     groups = [*args.by, *filter(None, (args.label, args.time))]
     if not args.key:
         return source.read_sketches(spark, groups)
-    return source.sketch(spark, args.key, groups, args.precision)
+    return source.sketch(spark, args.key, groups, args.scheme)
 
 
 def _answer(sketches: DataFrame, args: Namespace) -> DataFrame:

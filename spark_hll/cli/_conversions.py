@@ -8,8 +8,9 @@ from pyspark.sql.types import DataType, DateType, NumericType, TimestampNTZType,
 
 from spark_hll.cli import _times
 from spark_hll.cli._errors import CommandError
-from spark_hll.core.formats.datasketches import layout
+from spark_hll.core.formats.stored import HEX_PREFIX
 from spark_hll.spark.arguments import resolve
+from spark_hll.spark.builtins import format_name
 
 # Spark 3.5 has try_cast only in SQL, so the value gets a name that needs no quoting.
 _VALUE = "_spark_hll_value"
@@ -40,11 +41,15 @@ def convert(
 def sketches_of_text(text: Column) -> Column:
     """Decode base64 or hex. Other text is kept as bytes, which are then found to be no sketch."""
     unbroken = F.regexp_replace(text, r"\s", "")
-    digits = F.regexp_replace(unbroken, f"^{layout.HEX_PREFIX}", "")
-    decoded = F.when(digits.rlike(f"^{layout.HEX_START}"), F.unhex(digits)).when(
-        unbroken.rlike(f"^{layout.BASE64_START}"), F.try_to_binary(unbroken, F.lit("base64"))
-    )
-    return F.when(unbroken != "", F.coalesce(decoded, text.cast("binary")))
+    spellings = {"hex": F.regexp_replace(unbroken, f"^{HEX_PREFIX}", ""), "base64": unbroken}
+    decoded = [
+        F.when(
+            format_name(F.try_to_binary(F.substring(spelled, 1, 4), F.lit(code))).isNotNull(),
+            F.try_to_binary(spelled, F.lit(code)),
+        )
+        for code, spelled in spellings.items()
+    ]
+    return F.when(unbroken != "", F.coalesce(*decoded, text.cast("binary")))
 
 
 def text_of_sketches(sketch: Column) -> Column:

@@ -41,7 +41,7 @@ class History:
         self._partition_by = [] if layout else [DAY]
         # To `merge_into`, a window is just a label, and a finer precision is one to fold down.
         window = self.windowing.in_recipe if self.windowing else "none"
-        self._recipe: dict[str, Any] = {"precision": args.precision, "window": window}
+        self._recipe: dict[str, Any] = {"precision": args.scheme.precision, "window": window}
         stored = layout.recipe(SKETCH) if layout else {}
         for name, value in self._recipe.items():
             if stored.get(name, value) != value:
@@ -57,10 +57,9 @@ class History:
         """Note how the sketches are made, and refuse them now if they will not fit."""
         self._recipe[KEY_TYPE] = key_type(resolve(events, name).type for name in self._args.key)
         self._recipe[TIME_ZONE] = events.sparkSession.conf.get("spark.sql.session.timeZone")
-        rows = events.sparkSession.createDataFrame([], sketches.schema)
         try:
             with self._target.opened() as found:
-                fit.check(Batch.of(self._as_stored(rows), SKETCH, self._partition_by), found)
+                fit.check(Batch.of(self._as_stored(sketches), SKETCH, self._partition_by), found)
         except fit.ColumnError as error:
             raise CommandError(
                 f"{error.cause}: use the --by, --type and --window that it was built with, or "

@@ -18,6 +18,7 @@ import spark_hll as hll
 from spark_hll.cli._conversions import convert, sketches_of_text
 from spark_hll.cli._errors import CommandError
 from spark_hll.cli.text.files import COMPRESSIONS, TextFile, partition_values, read_text
+from spark_hll.core.schemes import Scheme
 from spark_hll.spark.arguments import ColumnOrName, quoted, resolve
 from spark_hll.spark.scans.globs import escaped
 from spark_hll.spark.scans.listing import list_roots
@@ -79,17 +80,17 @@ class Input:
         return [*self._deltas, *listed]
 
     def sketch(
-        self, spark: SparkSession, key: list[str], by: list[str], precision: int
+        self, spark: SparkSession, key: list[str], by: list[str], scheme: Scheme
     ) -> DataFrame:
         """The sketches of the input's events, read directly wherever that can be done."""
-        as_it_is = not (self._args.type or self._args.where or self._args.time)
+        as_it_is = not (self._args.type or self._args.where or self._args.time or scheme.is_foreign)
         if self.format == "parquet" and len(self._files) == 1 and not self._deltas and as_it_is:
             (root,) = self._files
-            return hll.sketch_parquet(spark, root.pattern, key, by=by, precision=precision)
+            return hll.sketch_parquet(spark, root.pattern, key, by=by, precision=scheme.precision)
         frames = self.read_each(spark, [*key, *by])
         if self._args.unit == "hour":
             frames = [_in_hours(events, self._args.time) for events in frames]
-        return sketch_each(frames, key, by, precision)
+        return sketch_each(frames, key, by, scheme)
 
     def read_sketches(self, spark: SparkSession, labels: list[str] | None) -> DataFrame:
         """The stored sketches, decoded if they are text, and at least these labels, or else all."""
@@ -195,10 +196,13 @@ def spark_files(root: Location) -> set[str]:
 
 
 def sketch_each(
-    frames: list[DataFrame], key: list[str], by: Sequence[ColumnOrName], precision: int
+    frames: list[DataFrame], key: list[str], by: Sequence[ColumnOrName], scheme: Scheme
 ) -> DataFrame:
     """The sketches of the rows of all these."""
-    each = [hll.sketch(one, key, by=by, precision=precision, direct=True) for one in frames]
+    each = [
+        hll.sketch(one, key, by=by, precision=scheme.precision, format=scheme.name, direct=True)
+        for one in frames
+    ]
     return each[0] if len(each) == 1 else hll.merge(_union(each), by=each[0].columns[:-1])
 
 

@@ -12,13 +12,15 @@ from spark_hll.cli._console import show, table
 from spark_hll.cli._errors import CommandError
 from spark_hll.cli._inputs import Input
 from spark_hll.cli._outputs import print_rows
+from spark_hll.core.formats import scheme_of
+from spark_hll.spark import udfs
 from spark_hll.spark.arguments import resolve_sketch
-from spark_hll.spark.builtins import header_byte
 from spark_hll.spark.grouping import aggregated
+from spark_hll.workers import kernels
 
 
 def inspect(spark: SparkSession, source: Input, args: Namespace) -> None:
-    """Print a row for each precision. With damaged sketches, list their rows and fail."""
+    """Print a row for each scheme. With damaged sketches, list their rows and fail."""
     stored = source.read_sketches(spark, labels=None)
     sketch, name, _ = resolve_sketch(stored, args.sketch)
     is_valid = H.is_valid(sketch)
@@ -26,22 +28,27 @@ def inspect(spark: SparkSession, source: Input, args: Namespace) -> None:
     sound = F.when(is_valid, sketch)
     facts = stored.select(
         F.when(sketch.isNull(), "null").when(is_valid, "valid").otherwise("damaged").alias("state"),
-        header_byte(sound, "p").alias("precision"),
+        F.abs(udfs.apply(kernels.scheme_code, sound)).alias("scheme"),
         F.length(sketch).alias("bytes"),
         H.estimate(sound).alias("estimate"),
     )
     summary = aggregated(
         facts,
-        ["state", "precision"],
+        ["state", "scheme"],
         F.count("*").alias("sketches"),
         F.sum("bytes").alias("bytes"),
         F.min("estimate").alias("smallest"),
         F.max("estimate").alias("largest"),
     )
-    rows = sorted(
-        summary.collect(), key=lambda row: (row.state != "valid", row.state, row.precision)
-    )
-    show(*table(summary.columns, rows))
+    rows = sorted(summary.collect(), key=lambda row: (row.state != "valid", row.state, row.scheme))
+    schemes = [row.scheme and scheme_of(row.scheme) for row in rows]
+    # The format is shown where there is another than ours.
+    facets = ["name"] * any(one and one.is_foreign for one in schemes) + ["precision"]
+    cells = [
+        [row.state, *(getattr(scheme, facet, None) for facet in facets), *row[2:]]
+        for row, scheme in zip(rows, schemes, strict=True)
+    ]
+    show(*table(["state", *["format", "precision"][-len(facets) :], *summary.columns[2:]], cells))
 
     if damaged := sum(row.sketches for row in rows if row.state == "damaged"):
         show("")

@@ -16,7 +16,7 @@ from spark_hll.cli._errors import CommandError
 from spark_hll.cli._history import DAY, SKETCH, History
 from spark_hll.cli._inputs import Input, sketch_each
 from spark_hll.cli._outputs import refuse_to_touch
-from spark_hll.cli._windows import WINDOW_START
+from spark_hll.cli._windows import WINDOW_START, Windowing
 from spark_hll.spark.arguments import check_type, quoted, resolve
 from spark_hll.spark.builtins import any_key
 from spark_hll.spark.grouping import aggregated
@@ -33,18 +33,7 @@ def rollup(spark: SparkSession, source: Input, args: Namespace) -> None:
     _check_groups(args)
     history = History(spark, args, source.locations(spark))
     frames = source.read_each(spark, [*args.key, *args.by, args.time])
-    if history.windowing:
-        start = history.windowing.start(F.col(_TIME))
-        frames = [_timed(events, args).withColumn(_TIME, start) for events in frames]
-    else:
-        frames = [events.withColumn(_TIME, resolve(events, args.time).column) for events in frames]
-    period = WINDOW_START if args.window else DAY
-    by = [F.col(_TIME).alias(period), *args.by]
-    sketches = sketch_each(frames, args.key, by, args.precision)
-    # Events without a time show as a group without one. Looking here keeps the read direct.
-    sketches = sketches.withColumn(
-        period, _required(F.col(period), resolve(frames[0], args.time).name)
-    )
+    sketches = _sketches(frames, args, history.windowing)
     history.expect(frames[0], sketches)
     history.add(sketches, tell_if_idle=True)
 
@@ -56,26 +45,49 @@ def stream(spark: SparkSession, source: Input, args: Namespace) -> None:
     _check_groups(args)
     history = History(spark, args, inputs)
     assert history.windowing
-    events = _timed(source.read_stream(spark), args)
-    groups = [resolve(events, name) for name in args.by]
-    events, window = history.windowing.in_stream(events.withWatermark(_TIME, args.watermark), _TIME)
-    windows = aggregated(
-        events,
-        [window, *(group.column for group in groups)],
-        H.sketch_agg(_stream_key(events, args.key), args.precision).alias(SKETCH),
-    )
-    start = F.col(windows.columns[0])["start"].alias(WINDOW_START)
-    sketches = windows.select(start, *(quoted(group.name) for group in groups), SKETCH)
-    history.expect(events, sketches)
+    events, windowing = source.read_stream(spark), history.windowing
+    # Spark can keep no state for foreign sketches, and needs none: each batch is merged in.
+    rows = events if args.scheme.is_foreign else _in_windows(events, args, windowing)
+
+    def sketches_of(batch: DataFrame) -> DataFrame:
+        return _sketches([batch], args, windowing) if args.scheme.is_foreign else batch
+
+    history.expect(events, sketches_of(spark.createDataFrame([], rows.schema)))
     writer = (
-        sketches.writeStream.outputMode("update")
+        rows.writeStream.outputMode("update")
         .option("checkpointLocation", checkpoint.uri)
-        .foreachBatch(lambda batch, _: history.add(batch, tell_if_idle=False))
+        .foreachBatch(lambda batch, _: history.add(sketches_of(batch), tell_if_idle=False))
     )
     if args.once:
         _follow(writer.trigger(availableNow=True).start())
     else:
         _follow(writer.trigger(processingTime=_BATCH_INTERVAL).start())
+
+
+def _sketches(frames: list[DataFrame], args: Namespace, windowing: Windowing | None) -> DataFrame:
+    """Of events that are at rest, by day or by window."""
+    if windowing:
+        start = windowing.start(F.col(_TIME))
+        frames = [_timed(events, args).withColumn(_TIME, start) for events in frames]
+    else:
+        frames = [events.withColumn(_TIME, resolve(events, args.time).column) for events in frames]
+    period = WINDOW_START if windowing else DAY
+    sketches = sketch_each(frames, args.key, [F.col(_TIME).alias(period), *args.by], args.scheme)
+    # Events without a time show as a group without one. Looking here keeps the read direct.
+    return sketches.withColumn(period, _required(F.col(period), resolve(frames[0], args.time).name))
+
+
+def _in_windows(events: DataFrame, args: Namespace, windowing: Windowing) -> DataFrame:
+    """A stream of the sketches of the windows that change."""
+    events, groups = _timed(events, args), [resolve(events, name) for name in args.by]
+    events, window = windowing.in_stream(events.withWatermark(_TIME, args.watermark), _TIME)
+    windows = aggregated(
+        events,
+        [window, *(group.column for group in groups)],
+        H.sketch_agg(_stream_key(events, args.key), args.scheme.precision).alias(SKETCH),
+    )
+    start = F.col(windows.columns[0])["start"].alias(WINDOW_START)
+    return windows.select(start, *(quoted(group.name) for group in groups), SKETCH)
 
 
 def _stream_key(events: DataFrame, names: list[str]) -> Column:

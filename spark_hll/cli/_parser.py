@@ -68,6 +68,11 @@ _FLAGS = {
     ),
     "--threshold": _flag("JACCARD", "the least similarity to report, up to 1", type=float),
     "--precision": _flag("P", "2^P registers a sketch, from 4 to 21 (default: 14)", type=int),
+    "--sketch-format": _flag(
+        None,
+        "the system whose sketches to build, at its default precision (default: datasketches)",
+        choices=("datasketches", "bigquery", "postgres", "trino", "redis"),
+    ),
     "--confidence": _flag("LEVEL", "of the interval (default: 0.95)", type=float, default=0.95),
     "--window": _flag("DURATION", "keep a sketch for each window, such as '1 hour' or '1 week'"),
     "--watermark": _flag("DURATION", "how late events may be (default: '1 day')", default="1 day"),
@@ -107,7 +112,7 @@ _FLAGS = {
 }
 _READING = "--where --format --type --date-format --epoch"
 _READING_TEXT = f"{_READING} --encoding --delimiter"
-_ANALYSIS = f"--key --sketch --precision --output --overwrite {_READING_TEXT}"
+_ANALYSIS = f"--key --sketch --precision --sketch-format --output --overwrite {_READING_TEXT}"
 
 
 @dataclass(frozen=True)
@@ -128,7 +133,7 @@ _COMMANDS = {
     "sketch": _Command(
         "store a sketch for each group",
         required="--key --output",
-        optional=f"--by --precision --overwrite {_READING_TEXT}",
+        optional=f"--by --precision --sketch-format --overwrite {_READING_TEXT}",
         example="events.csv --key user_id --by day --by country --output daily",
     ),
     "merge": _Command(
@@ -188,13 +193,13 @@ _COMMANDS = {
     "rollup": _Command(
         "add events to a table of daily sketches",
         required="--key --time --into|--into-table",
-        optional=f"--by --window --using --precision {_READING_TEXT}",
+        optional=f"--by --window --using --precision --sketch-format {_READING_TEXT}",
         example="events.csv --key user_id --time day --by country --into history",
     ),
     "stream": _Command(
         "keep a table of windowed sketches up to date",
         required="--key --time --window --into|--into-table --checkpoint",
-        optional=f"--by --watermark --once --using --precision {_READING}",
+        optional=f"--by --watermark --once --using --precision --sketch-format {_READING}",
         example="events --key id --time at --window '1 hour' --into hourly --checkpoint state",
     ),
     "demo": _Command(

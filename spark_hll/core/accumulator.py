@@ -14,32 +14,33 @@ from spark_hll.core.arrays import (
     run_starts,
     slices_by_weight,
 )
-from spark_hll.core.keys import coupon_blocks
-from spark_hll.core.registers import coupon_limit, raise_registers
-from spark_hll.core.sketches import Sketches, owners_of, tag_coupons
+from spark_hll.core.registers import raise_registers
+from spark_hll.core.schemes import Scheme
+from spark_hll.core.sketches import Sketches
+from spark_hll.core.tags import coupons_of, distinct, owners_of, sorted_distinct, tag_coupons
 
 _BLOCK_ROWS = 1 << 15
 _SLICE_BYTES = 4 << 20
 # So few are merged faster one after another, each staying in the cache.
 _FEW_GROUPS = 32
-# A tagged coupon takes 8 bytes, and as much again twice while coupons are sorted.
-_BYTES_PER_COUPON = 24
+# While they are sorted, tagged coupons take this many times their size.
+_SORTING_COPIES = 3
 # Above this, finding the lowest register for each block costs more than it saves.
 _SCANNED_PRECISION = 20
 
 
 class Accumulator:
-    """Sketches of one precision for the groups 0, 1, 2, …
+    """Sketches of one scheme for the groups 0, 1, 2, …
 
     Sorting is the dearest step, so coupons are only piled up. Now and then the groups that have
     plainly outgrown them move to registers, and what is left is sorted when it is read.
     """
 
-    def __init__(self, precision: int, groups: int = 0) -> None:
-        self.precision = precision
-        self._registers: Bytes = np.zeros((0, 1 << precision), np.uint8)
+    def __init__(self, scheme: Scheme, groups: int = 0) -> None:
+        self.scheme, self.precision = scheme, scheme.precision
+        self._registers: Bytes = np.zeros((0, 1 << self.precision), np.uint8)
         self._register_rows: Ints = np.full(groups, -1)  # -1 while a group has coupons
-        self._pile: list[Words] = [np.zeros(0, np.uint64)]  # tagged with their groups
+        self._pile = [tag_coupons(np.zeros(0, np.int64), np.zeros(0, scheme.coupon_type))]
         self._piled = self._piled_when_thinned = 0
         # Where each group starts, while the pile is one sorted array of distinct coupons.
         self._edges: Ints | None = None
@@ -49,7 +50,7 @@ class Accumulator:
         return len(self._register_rows)
 
     def __copy__(self) -> "Accumulator":
-        twin = Accumulator(self.precision)
+        twin = Accumulator(self.scheme)
         # Piled arrays are replaced, never changed, so they can be shared.
         vars(twin).update(vars(self), _pile=self._pile.copy())
         twin._registers, twin._register_rows = self._registers.copy(), self._register_rows.copy()
@@ -58,7 +59,8 @@ class Accumulator:
     @property
     def nbytes(self) -> int:
         """The most memory that the present state will need."""
-        return self._registers.nbytes + self._register_rows.nbytes + _BYTES_PER_COUPON * self._piled
+        piled = self._piled * self._pile[0].ndim * self._pile[0].itemsize
+        return self._registers.nbytes + self._register_rows.nbytes + _SORTING_COPIES * piled
 
     def grow(self, groups: int) -> None:
         """Add empty groups until there are this many."""
@@ -67,23 +69,26 @@ class Accumulator:
             self._edges = None
 
     def add(self, groups: Ints, coupons: Coupons) -> None:
-        """Insert each coupon in its group. Zeros are passed over."""
+        """Insert each coupon in its group. Zero is no coupon of ours, and is passed over."""
         self._in_runs = False
         self._add(groups, coupons)
 
     def add_keys(self, parts: Sequence[pa.Array], groups: Ints | None = None) -> None:
         """Count each row of a key of one or more columns in its group, or in the only one."""
         groups = np.broadcast_to(np.int64(0), len(parts[0])) if groups is None else groups
-        start = 0
-        for coupons in coupon_blocks(parts, self._lowest_register):
-            self.add(groups[start : start + len(coupons)], coupons)
-            start += len(coupons)
+        self.scheme = self.scheme.for_key([part.type for part in parts])
+        for rows, coupons in self.scheme.key_coupons(parts, self._lowest_register):
+            self.add(groups[rows], coupons)
 
     def add_sketches(self, groups: Ints, sketches: Sketches) -> None:
-        """Merge each sketch, of this precision, into its group."""
+        """Merge each sketch, of this scheme or a finer one, into its group."""
+        registers, coupons, source = sketches.registers, sketches.coupons, sketches.scheme
+        if source != self.scheme:
+            registers = self.scheme.folded_registers(registers, source)
+            coupons = self.scheme.folded_coupons(coupons, source)
         if sketches.dense.any():
-            self._add_registers(*_max_by_group(groups[sketches.dense], sketches.registers))
-        self._add(np.repeat(groups, sketches.coupon_counts), sketches.coupons)
+            self._add_registers(*_max_by_group(groups[sketches.dense], registers))
+        self._add(np.repeat(groups, sketches.coupon_counts), coupons)
 
     def sizes(self) -> Ints:
         """About how many bytes each group's sketch takes, with those needed to encode it."""
@@ -97,8 +102,9 @@ class Accumulator:
         start, stop, _ = part.indices(len(self))
         edges = self._settle()[start : stop + 1]
         rows = self._register_rows[part]
-        coupons = self._pile[0][edges[0] : edges[-1]].astype(np.uint32)
-        return Sketches(rows >= 0, self._registers[rows[rows >= 0]], np.diff(edges), coupons)
+        coupons = coupons_of(self._pile[0][edges[0] : edges[-1]])
+        registers = self._registers[rows[rows >= 0]]
+        return Sketches.of(self.scheme, rows >= 0, registers, np.diff(edges), coupons)
 
     def _lowest_register(self) -> int:
         """A value that most coupons fail to pass once a lone sketch is full; 0 for several."""
@@ -110,11 +116,12 @@ class Accumulator:
             block = slice(start, start + _BLOCK_ROWS)
             if len(self._registers) == len(self):
                 rows = 0 if len(self) == 1 else self._register_rows.take(groups[block])
-                raise_registers(self._registers, rows, coupons[block])
+                raise_registers(self._registers, rows, self.scheme.plain(coupons[block]))
                 continue
             tagged = tag_coupons(groups[block], coupons[block])
-            counted = tagged if coupons[block].all() else tagged[coupons[block] != 0]
-            self._pile.append(_absorb(self._registers, self._register_rows, counted))
+            if not self.scheme.is_foreign and not coupons[block].all():
+                tagged = tagged[coupons[block] != 0]
+            self._pile.append(self._absorb(self._registers, self._register_rows, tagged))
             self._piled, self._edges = self._piled + len(self._pile[-1]), None
             # Thinning only when the pile has doubled keeps the total work linear.
             if self._piled >= _BLOCK_ROWS + 2 * self._piled_when_thinned:
@@ -144,38 +151,58 @@ class Accumulator:
         """Take the pile, less the coupons of groups with more non-zero registers than the limit."""
         tagged, self._pile = np.concatenate(self._pile), []
         counts = _count_by_group(tagged, len(self))
-        limit = coupon_limit(self.precision)
+        limit = self.scheme.coupon_limit
         large = np.flatnonzero((counts > limit) | (counts > 0) & (self._register_rows >= 0))
         if not len(large):
             return tagged
         trial_rows = np.full(len(self), -1)
         trial_rows[large] = np.arange(len(large))
         trial = np.zeros((len(large), 1 << self.precision), np.uint8)
-        others = _absorb(trial, trial_rows, tagged)
+        others = self._absorb(trial, trial_rows, tagged)
         moving = (np.count_nonzero(trial, axis=1) > limit) | (self._register_rows[large] >= 0)
         self._add_registers(large[moving], trial if moving.all() else trial[moving])
         if moving.all():
             return others
-        tagged = tagged[self._register_rows.take(owners_of(tagged)) < 0]
-        # Many coupons in few registers are repeats, which hashing drops faster than sorting.
+        tagged = tagged.compress(self._register_rows.take(owners_of(tagged)) < 0, axis=0)
+        # Many coupons in few registers are repeats.
         repeating = counts[large[~moving]].sum() > 2 * limit * (~moving).sum()
-        return np.array(pa.array(tagged).unique()) if repeating else tagged
+        return distinct(tagged) if repeating else tagged
 
     def _settle(self) -> Ints:
         """Sort the pile and drop its repeats; return where each group starts and the last ends."""
         if self._edges is None:
-            tagged = self._thinned()
-            tagged.sort(kind="stable" if self._in_runs else "quicksort")
-            tagged = tagged[run_starts(tagged)]
+            tagged = self._highest_of_each_mark(
+                sorted_distinct(self._thinned(), in_runs=self._in_runs)
+            )
             counts = _count_by_group(tagged, len(self))
-            outgrown = np.flatnonzero(counts > coupon_limit(self.precision))
+            outgrown = np.flatnonzero(self.scheme.outgrown(counts, lambda: coupons_of(tagged)))
             if len(outgrown):
                 self._add_registers(outgrown, np.zeros((1, 1), np.uint8))
-                tagged = _absorb(self._registers, self._register_rows, tagged)
+                tagged = self._absorb(self._registers, self._register_rows, tagged)
                 counts[outgrown] = 0
             self._set_pile(tagged)
             self._edges = np.append(0, np.cumsum(counts))
         return self._edges
+
+    def _highest_of_each_mark(self, tagged: Words) -> Words:
+        """Of sorted coupons."""
+        if not self.scheme.is_foreign:
+            return tagged
+        starts = run_starts(self.scheme.marks(coupons_of(tagged))) | run_starts(owners_of(tagged))
+        return tagged if starts.all() else tagged.compress(np.roll(starts, -1), axis=0)
+
+    def _absorb(self, registers: Bytes, rows_of_groups: Ints, tagged: Words) -> Words:
+        """Insert the coupons of groups that have a row of these registers; return the others."""
+        if not len(registers) or not len(tagged):
+            return tagged
+        others = []
+        for start in range(0, len(tagged), _BLOCK_ROWS):
+            block = tagged[start : start + _BLOCK_ROWS]
+            rows = rows_of_groups.take(owners_of(block))
+            held = slice(None) if rows.min() >= 0 else np.flatnonzero(rows >= 0)
+            raise_registers(registers, rows[held], self.scheme.plain(coupons_of(block[held])))
+            others.append(block.compress(rows < 0, axis=0))
+        return np.concatenate(others)
 
 
 def _count_by_group(tagged: Words, groups: int) -> Ints:
@@ -184,20 +211,6 @@ def _count_by_group(tagged: Words, groups: int) -> Ints:
     for start in range(0, len(tagged), step):
         counts += np.bincount(owners_of(tagged[start : start + step]), minlength=groups)
     return counts
-
-
-def _absorb(registers: Bytes, rows_of_groups: Ints, tagged: Words) -> Words:
-    """Insert the coupons of groups that have a row of these registers, and return the others."""
-    if not len(registers) or not len(tagged):
-        return tagged
-    others = []
-    for start in range(0, len(tagged), _BLOCK_ROWS):
-        block = tagged[start : start + _BLOCK_ROWS]
-        rows = rows_of_groups.take(owners_of(block))
-        held = slice(None) if rows.min() >= 0 else np.flatnonzero(rows >= 0)
-        raise_registers(registers, rows[held], block[held].astype(np.uint32))
-        others.append(block.compress(rows < 0))
-    return np.concatenate(others)
 
 
 def results(accumulators: Sequence[Accumulator]) -> Iterator[tuple[slice, list[Sketches]]]:

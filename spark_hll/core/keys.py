@@ -45,7 +45,7 @@ def coupon_blocks(
         yield _look_up(key_coupons([first.dictionary]), first)
         return
     for start in range(0, len(first), _BLOCK_ROWS):
-        block = [_decoded(part.slice(start, _BLOCK_ROWS)) for part in parts]
+        block = [decoded(part.slice(start, _BLOCK_ROWS)) for part in parts]
         yield _block_coupons(block, useless_up_to())
 
 
@@ -55,7 +55,7 @@ def stand_ins(parts: Sequence[pa.Array]) -> pa.Array:
     missing = np.zeros(len(words), bool)
     for start in range(0, len(words), _BLOCK_ROWS):
         rows = slice(start, start + _BLOCK_ROWS)
-        hashes, uncounted = _hash_rows([_decoded(part[rows]) for part in parts])
+        hashes, uncounted = _hash_rows([decoded(part[rows]) for part in parts])
         words[rows], missing[rows] = preimages(*hashes, Seed.PLAIN), np.any(uncounted, axis=0)
     every = binary_array(words.reshape(-1).view(np.uint8), 16 * np.arange(len(words) + 1))
     return every.take(pa.array(np.arange(len(words)), mask=missing)) if missing.any() else every
@@ -63,7 +63,7 @@ def stand_ins(parts: Sequence[pa.Array]) -> pa.Array:
 
 def digests(array: pa.Array, depth: int = 0) -> Words:
     """Each element's hash as (n, 2) words, zero for NULL: how a part enters a nested key."""
-    array = _decoded(array)
+    array = decoded(array)
     words = np.column_stack(_hash(array, depth))
     words[nulls(array)] = 0
     return words
@@ -97,7 +97,8 @@ def _look_up(entries: Coupons, array: pa.DictionaryArray) -> Coupons:
     return coupons
 
 
-def _decoded(array: pa.Array) -> pa.Array:
+def decoded(array: pa.Array) -> pa.Array:
+    """The plain values of a dictionary, or of a UUID."""
     if isinstance(array.type, pa.BaseExtensionType) and array.type.extension_name == "arrow.uuid":
         return array.storage
     if not types.is_dictionary(array.type):

@@ -23,6 +23,7 @@ _FEW_KEYS = 32
 class Seed(IntEnum):
     """DataSketches' seed, and one for each kind of value that it lacks, to keep the kinds apart."""
 
+    ZERO = 0  # PostgreSQL's and Trino's
     PLAIN = 9001
     DOUBLE = 9002
     DECIMAL = 9003

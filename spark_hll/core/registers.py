@@ -12,12 +12,19 @@ import numpy as np
 
 from spark_hll.core.arrays import Bytes, Coupons, Ints, Words
 
+
+class _NotGiven(int):
+    """A default that can be told from the same number given by the caller."""
+
+
 COUPON_PRECISION = 26
 MIN_PRECISION = 4
 DEFAULT_PRECISION = 14
 MAX_STORED_PRECISION = 21
 STORED_Q = 62
 MAX_LIST_COUPONS = 7
+# As defaults of arguments. For another format they stand for its own.
+USUAL_PRECISION, USUAL_Q = _NotGiven(DEFAULT_PRECISION), _NotGiven(STORED_Q)
 
 _SLOT_MASK = np.uint32((1 << COUPON_PRECISION) - 1)
 _MAXIMUM_AT_IS_FAST = np.lib.NumpyVersion(np.__version__) >= "1.25.0"
@@ -49,7 +56,7 @@ def coupon_limit(precision: int) -> int:
 
 def coupons_of_hashes(first: Words, second: Words) -> Coupons:
     """Make coupons from the two words of each hash."""
-    coupons = _first_one_bit(second)
+    coupons = first_one_bit(second)
     coupons <<= np.uint32(COUPON_PRECISION)
     coupons |= first.astype(np.uint32) & _SLOT_MASK
     return coupons
@@ -60,7 +67,7 @@ def hashes_above(second: Words, value: int) -> Ints | slice:
     return np.flatnonzero(second < np.uint64(1 << (64 - value))) if value else slice(None)
 
 
-def _first_one_bit(words: Words) -> Coupons:
+def first_one_bit(words: Words) -> Coupons:
     """min(leading zeros, 62) + 1, read from the exponent of the top 24 bits as a float."""
     top = (words >> np.uint64(40)).astype(np.int32)
     exponents = top.astype(np.float32).view(np.uint32)
@@ -69,7 +76,7 @@ def _first_one_bit(words: Words) -> Coupons:
     if not top.all():
         # Once in 16 million, the first one lies further down. The added bit caps the result.
         rest = (words[top == 0] | np.uint64(2)) << np.uint64(24)
-        positions[top == 0] = np.uint32(24) + _first_one_bit(rest)
+        positions[top == 0] = np.uint32(24) + first_one_bit(rest)
     return positions
 
 

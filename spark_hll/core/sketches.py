@@ -1,29 +1,15 @@
-"""A batch of sketches in memory: what the codec, the accumulator and the estimators exchange."""
+"""A batch of sketches in memory: what formats, the accumulator and the estimators exchange."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from spark_hll.core.arrays import Bools, Bytes, Coupons, Ints, Words, ragged_range
+from spark_hll.core.arrays import Bools, Bytes, Coupons, Ints, ragged_range
 from spark_hll.core.registers import STORED_Q, raise_registers
-
-_OWNER_SHIFT = np.uint64(32)
-
-
-def tag_coupons(owners: Ints, coupons: Coupons) -> Words:
-    """Pack `owner << 32 | coupon`, so that one sort orders the coupons of many sketches."""
-    tagged = owners.astype(np.uint64)
-    tagged <<= _OWNER_SHIFT
-    tagged |= coupons
-    return tagged
-
-
-def owners_of(tagged: Words) -> Ints:
-    """The owner of each tagged coupon. A cast to u32 gives the coupon."""
-    return (tagged >> _OWNER_SHIFT).view(np.int64)
+from spark_hll.core.schemes import Scheme
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +25,10 @@ class Sketches:
     coupon_counts : (sketches,)
         How many coupons each has: 0 if it is dense or empty.
     coupons : (coupon_counts.sum(),)
-        Sketch after sketch, each ascending and distinct. Two may share a slot. Only sketches of
-        q = 62 have coupons.
+        Sketch after sketch, each ascending and distinct. Two may share a slot. Of our own
+        sketches, only those of q = 62 have coupons.
+    foreign
+        Their scheme, if it is another system's.
     """
 
     dense: Bools
@@ -48,6 +36,19 @@ class Sketches:
     coupon_counts: Ints
     coupons: Coupons = field(repr=False)
     q: int = STORED_Q
+    foreign: Scheme | None = None
+
+    @classmethod
+    def of(
+        cls, scheme: Scheme, dense: Bools, registers: Bytes, counts: Ints, coupons: Coupons
+    ) -> Sketches:
+        """Sketches of any scheme. Registers that are all zero make an empty one."""
+        if not scheme.is_foreign:
+            return cls(dense, registers, counts, coupons)
+        if not (filled := registers.any(axis=1)).all():
+            dense, registers = dense.copy(), registers[filled]
+            dense[dense] = filled
+        return cls(dense, registers, counts, coupons, scheme.q, scheme)
 
     @classmethod
     def of_registers(cls, registers: Bytes, q: int = STORED_Q) -> Sketches:
@@ -63,6 +64,10 @@ class Sketches:
     def precision(self) -> int:
         return int(self.registers.shape[1]).bit_length() - 1
 
+    @property
+    def scheme(self) -> Scheme:
+        return self.foreign or Scheme(self.precision)
+
     @cached_property
     def coupon_owners(self) -> Ints:
         """The sketch that each coupon belongs to."""
@@ -74,7 +79,7 @@ class Sketches:
         register_rows = (np.cumsum(self.dense) - 1)[rows[dense]]
         starts = (np.cumsum(self.coupon_counts) - self.coupon_counts)[rows]
         coupons = self.coupons[ragged_range(starts, counts)]
-        return Sketches(dense, self.registers[register_rows], counts, coupons, self.q)
+        return Sketches(dense, self.registers[register_rows], counts, coupons, self.q, self.foreign)
 
     def all_registers(self) -> Bytes:
         """The registers of every sketch (sketches × 2^p), coupons included. Do not write to it."""
@@ -82,5 +87,11 @@ class Sketches:
             return self.registers
         registers = np.zeros((len(self), 1 << self.precision), np.uint8)
         registers[self.dense] = self.registers
-        raise_registers(registers, self.coupon_owners, self.coupons)
+        raise_registers(registers, self.coupon_owners, self.scheme.plain(self.coupons))
         return registers
+
+    def for_estimates(self) -> Sketches:
+        """As registers, if coupons say no more. The estimators count any that they get."""
+        if self.scheme.collisions:
+            return self
+        return replace(Sketches.of_registers(self.all_registers(), self.q), foreign=self.foreign)

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from spark_hll.core.arrays import Bools, Floats, row_slices
+from spark_hll.core.schemes import Collisions
 from spark_hll.core.sketches import Sketches
 from spark_hll.estimators import batches, coupons, regions
 from spark_hll.estimators.options import (
@@ -47,10 +48,11 @@ def segment(sets: Sequence[Sketches], selected: Bools, confidence: float = 0.95)
     if len(sets) == 1:
         return np.where(selected, _regions(sets, confidence)[:, 0], 0)
 
-    def of_coupons(counts: Floats) -> list[Floats]:
-        sizes = sum_selected(selected[None], coupons.region_sizes(counts))
+    def of_coupons(counts: Floats, odds: Collisions) -> list[Floats]:
+        sizes = sum_selected(selected[None], coupons.region_sizes(counts, odds))
         return [
-            row[0] for row in (sizes, *coupons.sum_intervals(selected[None], counts, confidence))
+            row[0]
+            for row in (sizes, *coupons.sum_intervals(selected[None], counts, odds, confidence))
         ]
 
     def of_registers(evidence: regions.Evidence) -> list[Floats]:
@@ -81,7 +83,7 @@ def _regions(sets: Sequence[Sketches], confidence: float | None) -> Floats:
 def _by_form(
     sets: Sequence[Sketches],
     shape: tuple[int, ...],
-    from_coupons: Callable[[Floats], list[Floats]],
+    from_coupons: Callable[[Floats, Collisions], list[Floats]],
     from_registers: Callable[[regions.Evidence], list[Floats]],
 ) -> Floats:
     """Figures of this shape for each row, from its regions' coupons or else from its registers."""
@@ -91,22 +93,22 @@ def _by_form(
     rows = np.tile(np.arange(len(sets[0])), (len(sets), 1))
     of_coupons, of_registers = batches.split_by_form(sets, rows)
     for piece, counts in batches.coupon_regions(sets, rows[:, of_coupons]):
-        result[..., of_coupons[piece]] = from_coupons(counts)
+        result[..., of_coupons[piece]] = from_coupons(counts, coupons.odds_of(sets[0]))
     count = count_pairs if len(sets) == 2 else count_patterns
     for piece in row_slices(len(of_registers), 6 ** len(sets), _CHUNK_ENTRIES):
         chosen = rows[:, of_registers[piece]]
         statistic = batches.register_statistic(sets, chosen, count)
         known = batches.coupon_counts(sets, chosen)
-        evidence = regions.Evidence.of(statistic, known, 1 << sets[0].precision)
+        evidence = regions.Evidence.of(statistic, known, sets[0])
         result[..., of_registers[piece]] = from_registers(evidence)
     return result
 
 
-def _coupon_regions(counts: Floats, confidence: float | None) -> list[Floats]:
-    sizes = coupons.region_sizes(counts)
+def _coupon_regions(counts: Floats, odds: Collisions, confidence: float | None) -> list[Floats]:
+    sizes = coupons.region_sizes(counts, odds)
     if confidence is None:
         return [sizes]
-    return [sizes, *coupons.region_intervals(counts, confidence)]
+    return [sizes, *coupons.region_intervals(counts, odds, confidence)]
 
 
 def _register_regions(evidence: regions.Evidence, confidence: float | None) -> list[Floats]:

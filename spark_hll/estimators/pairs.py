@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from spark_hll.core.arrays import Floats, Ints, row_slices
+from spark_hll.core.schemes import Collisions
 from spark_hll.core.sketches import Sketches
 from spark_hll.estimators import batches, coupons, regions
 from spark_hll.estimators.intervals import Interval, normal_quantile
@@ -52,10 +53,10 @@ def _joint_fields(
     fields = np.empty((len(names), rows.shape[1]))
     of_coupons, of_registers = batches.split_by_form([a, b], rows)
     for piece, counts in batches.coupon_regions([a, b], rows[:, of_coupons]):
-        fields[:, of_coupons[piece]] = _coupon_fields(counts, confidence)
+        fields[:, of_coupons[piece]] = _coupon_fields(counts, coupons.odds_of(a), confidence)
     for pairs, statistic in _statistics(a, b, rows, of_registers):
         known = batches.coupon_counts([a, b], rows[:, pairs])
-        evidence = regions.Evidence.of(statistic, known, 1 << a.precision)
+        evidence = regions.Evidence.of(statistic, known, a)
         fit = _FITS[method](evidence, confidence is not None)
         fields[:, pairs] = _register_fields(fit, confidence)
     return dict(zip(names, fields, strict=True))
@@ -112,13 +113,13 @@ def _jaccard_limits(of_regions: Interval, of_union: Interval) -> Interval:
     return limits.within(0, 1)
 
 
-def _coupon_fields(counts: Floats, confidence: float | None) -> Floats:
-    sizes = coupons.region_sizes(counts)
+def _coupon_fields(counts: Floats, odds: Collisions, confidence: float | None) -> Floats:
+    sizes = coupons.region_sizes(counts, odds)
     points = _point_fields(sizes)
     if confidence is None:
         return points
-    of_unions = coupons.size_interval(unions_of_regions(counts), confidence)
-    of_regions = coupons.region_intervals(counts, confidence)
+    of_unions = coupons.size_interval(unions_of_regions(counts), odds, confidence)
+    of_regions = coupons.region_intervals(counts, odds, confidence)
     of_regions = of_regions.within(0, smallest_member(of_unions.upper[:2]))
     of_union = Interval(of_unions.lower[2], of_unions.upper[2])
     return _with_intervals(points, of_regions, of_union, _jaccard_limits(of_regions, of_union))

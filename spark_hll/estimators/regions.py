@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from spark_hll.core.arrays import Bools, Floats, Ints
+from spark_hll.core.schemes import Collisions
+from spark_hll.core.sketches import Sketches
 from spark_hll.estimators import coupons, newton
 from spark_hll.estimators.cardinality import hit_chances, improved
 from spark_hll.estimators.histograms import Summary
@@ -47,11 +49,14 @@ class Evidence:
     exposure: Floats
     m: int
     q: int
+    odds: Collisions
 
     @classmethod
-    def of(cls, counts: Ints, coupon_counts: Floats, m: int) -> Evidence:
+    def of(cls, counts: Ints, coupon_counts: Floats, like: Sketches) -> Evidence:
+        """Of sketches that have the scheme of `like`."""
+        m, odds = 1 << like.precision, coupons.odds_of(like)
         unions, exposure = summarize(counts, len(coupon_counts), m)
-        return cls(counts, coupon_counts, unions, exposure, m, counts.shape[2] - 2)
+        return cls(counts, coupon_counts, unions, exposure, m, counts.shape[2] - 2, odds)
 
     @property
     def sets(self) -> int:
@@ -81,7 +86,7 @@ class Evidence:
         ends = np.where(
             np.isnan(counts),
             size_interval(own, self.m, self.q, confidence),
-            coupons.size_interval(counts, confidence),
+            coupons.size_interval(counts, self.odds, confidence),
         )
         return Interval(*ends.reshape(2, self.sets, -1))
 
@@ -190,7 +195,7 @@ def inclusion_exclusion(evidence: Evidence, with_covariance: bool) -> Fit:
 def _respect_known_sizes(sizes: Floats, evidence: Evidence) -> Floats:
     """Scale the regions of a coupon set to its count, and make saturated sets infinite."""
     inside = membership(evidence.sets)
-    known = coupons.set_sizes(evidence.coupon_counts)
+    known = coupons.set_sizes(evidence.coupon_counts, evidence.odds)
     known = np.where(np.isnan(known), np.inf, known)
     fitted = sum_selected(inside.T, sizes)
     # A region in several coupon sets follows the smallest of them.

@@ -15,7 +15,7 @@ _CHUNK_LEVELS = 1 << 17
 def estimate(sketches: Sketches, method: str = "improved") -> Floats:
     """Estimate the size of each set. `method` reads registers; coupons are counted by any."""
     check_method(method, SINGLE_METHODS)
-    sizes = coupons.set_sizes(sketches.coupon_counts.astype(float))
+    sizes = coupons.set_sizes(sketches.coupon_counts.astype(float), coupons.odds_of(sketches))
     dense = np.flatnonzero(sketches.dense)
     for rows in row_slices(len(dense), sketches.q + 2, _CHUNK_LEVELS):
         sizes[dense[rows]] = _estimate_registers(sketches.registers[rows], sketches.q, method)
@@ -26,7 +26,8 @@ def bounds(sketches: Sketches, confidence: float = 0.95) -> tuple[Floats, Floats
     """The lower and upper end of an interval around each improved estimate."""
     confidence = check_confidence(confidence)
     m, q = 1 << sketches.precision, sketches.q
-    lower, upper = coupons.size_interval(sketches.coupon_counts.astype(float), confidence)
+    counts = sketches.coupon_counts.astype(float)
+    lower, upper = coupons.size_interval(counts, coupons.odds_of(sketches), confidence)
     dense = np.flatnonzero(sketches.dense)
     for rows in row_slices(len(dense), q + 2, _CHUNK_LEVELS):
         summary = summarize_registers(sketches.registers[rows], q)

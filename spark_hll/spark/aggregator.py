@@ -7,7 +7,10 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from spark_hll.core.registers import DEFAULT_PRECISION, check_precision
+from spark_hll.core.formats.choice import chosen_scheme
+from spark_hll.core.formats.foreign import Foreign
+from spark_hll.core.registers import DEFAULT_PRECISION, USUAL_PRECISION, check_precision
+from spark_hll.core.schemes import Scheme
 from spark_hll.estimators import check_confidence
 from spark_hll.spark import builtins, reduction, udfs
 from spark_hll.spark.arguments import (
@@ -26,7 +29,7 @@ from spark_hll.spark.arguments import (
     warn,
 )
 from spark_hll.spark.direct import sketch_directly
-from spark_hll.spark.grouping import aggregated, by_position, has_sessions
+from spark_hll.spark.grouping import aggregated, by_position, has_sessions, in_sessions
 from spark_hll.spark.scans import origins
 from spark_hll.workers import kernels
 from spark_hll.workers.batches import column_names
@@ -43,8 +46,9 @@ def sketch(
     key: Keys,
     *,
     by: Columns = (),
-    precision: int = DEFAULT_PRECISION,
+    precision: int = USUAL_PRECISION,
     direct: bool = False,
+    format: str = "datasketches",
 ) -> DataFrame:
     """Build a sketch of the distinct keys of each group.
 
@@ -62,6 +66,10 @@ def sketch(
         Have tasks read the files of a Parquet, Delta or Iceberg table themselves, which is several
         times faster and gives the same result. It goes around Spark's reader, and fixes the
         table's version at this call. Where it cannot be done, Spark reads, and a warning says why.
+    format : str
+        `bigquery`, `postgres`, `trino` or `redis` for sketches that merge with that system's own.
+        Its precisions and its default precision then apply, and a key is one integer, string or
+        binary column.
 
     Returns
     -------
@@ -74,12 +82,13 @@ def sketch(
     >>> [row[0] for row in daily.orderBy("day").select(H.estimate("sketch")).collect()]
     [3, 2]
     """
-    return _named_sketches(df, key, by, precision, _warn_of_detour if direct else None)
+    scheme = chosen_scheme(format, precision)
+    return _named_sketches(df, key, by, scheme, _warn_of_detour if direct else None)
 
 
 def sketch_quietly(df: DataFrame, key: Keys, by: Columns, precision: int) -> DataFrame:
     """`sketch`, directly if that can be done, for a caller who has not asked for either."""
-    return _named_sketches(df, key, by, precision, lambda reason: None)
+    return _named_sketches(df, key, by, Scheme(precision), lambda reason: None)
 
 
 def merge(df: DataFrame, sketch: Columns = "sketch", *, by: Columns = ()) -> DataFrame:
@@ -110,7 +119,7 @@ def merge(df: DataFrame, sketch: Columns = "sketch", *, by: Columns = ()) -> Dat
     check_not_streaming(df)
     rows = by_position(df, groups, [[column] for column in sketches])
     if has_sessions(rows, len(groups)):
-        merged = [builtins.merge_agg(F.col(name)) for name in rows.columns[len(groups) :]]
+        merged = [builtins.merge_any_agg(F.col(name)) for name in rows.columns[len(groups) :]]
         return aggregated(rows, rows.columns[: len(groups)], *merged).toDF(*names)
     labels = [T.StructField(group.name, group.type) for group in groups]
     return reduction.merge_rows(rows, labels).toDF(*names)
@@ -144,7 +153,8 @@ def count_distinct(
         raise TypeError("count_distinct takes one key; for several, use hll.sketch and H.estimate")
     groups = resolve_groups(df, by)
     keys = [[resolve(df, part) for part in parts] for parts in named_keys(key).values()]
-    sketches = _sketch(df, keys, groups, precision, _warn_of_detour if direct else None, confidence)
+    scheme, on_detour = Scheme(check_precision(precision)), _warn_of_detour if direct else None
+    sketches = _sketch(df, keys, groups, scheme, on_detour, confidence)
     return with_counts(sketches, [group.name for group in groups], confidence)
 
 
@@ -161,14 +171,14 @@ def with_counts(sketches: DataFrame, group_names: Sequence[str], confidence: flo
 
 
 def _named_sketches(
-    df: DataFrame, key: Keys, by: Columns, precision: int, on_detour: _OnDetour
+    df: DataFrame, key: Keys, by: Columns, scheme: Scheme, on_detour: _OnDetour
 ) -> DataFrame:
     keys = named_keys(key)
     groups = resolve_groups(df, by)
     names = [*(group.name for group in groups), *keys]
     check_result_names(names)
     resolved = {name: [resolve(df, part) for part in parts] for name, parts in keys.items()}
-    sketches = _sketch(df, list(resolved.values()), groups, precision, on_detour).toDF(*names)
+    sketches = _sketch(df, list(resolved.values()), groups, scheme, on_detour).toDF(*names)
     kinds = {name: [part.type for part in parts] for name, parts in resolved.items()}
     return origins.noting_key_types(sketches, kinds)
 
@@ -177,12 +187,12 @@ def _sketch(
     df: DataFrame,
     keys: Sequence[list[Resolved]],
     groups: list[Resolved],
-    precision: int,
+    scheme: Scheme,
     on_detour: _OnDetour,
     confidence: float | None = None,
 ) -> DataFrame:
     """The groups and a sketch for each key, named by position. See `Recipe` for `confidence`."""
-    precision = check_precision(precision)
+    precision, schemes = scheme.precision, [_scheme_for(key, scheme) for key in keys]
     parts = [part for key in keys for part in key]
     for part in parts:
         check_type(part.name, part.type, as_key=True)
@@ -196,18 +206,21 @@ def _sketch(
     if has_sessions(rows, len(groups)):
         if on_detour:
             on_detour("it is grouped by session windows")
-        return _sketch_sessions(rows, labels, [len(key) for key in keys], precision)
+        if not scheme.is_foreign:
+            return _sketch_sessions(rows, labels, [len(key) for key in keys], precision)
+        rows, on_detour = in_sessions(rows, len(groups)), None
     found = (builtins.native_key(F.col(name), rows.schema[name].dataType) for name in names)
     native = [key for key in found if key is not None]
     # Short of very many groups, Spark's aggregate is done before it could hand the rows to Python.
-    in_jvm = len(native) == len(parts) == len(keys) and (not groups or precision <= _JVM_PRECISION)
+    is_native = not scheme.is_foreign and len(native) == len(parts) == len(keys)
+    in_jvm = is_native and (not groups or precision <= _JVM_PRECISION)
 
     # Spark's aggregate knows which labels cannot be NULL, and a direct read must give its schema.
     fields = [
         T.StructField(field.name, field.dataType, field.nullable or not in_jvm)
         for field in rows.schema.fields[: len(groups)]
     ]
-    recipe = reduction.Recipe(fields, [len(key) for key in keys], precision, confidence)
+    recipe = reduction.Recipe(fields, [len(key) for key in keys], schemes, confidence)
 
     def by_spark(rows: DataFrame, recipe: reduction.Recipe) -> DataFrame:
         if not in_jvm:
@@ -224,6 +237,27 @@ def _sketch(
         except NeedsSpark as reason:
             on_detour(str(reason))
     return by_spark(rows, recipe)
+
+
+def _scheme_for(key: list[Resolved], scheme: Scheme) -> Scheme:
+    """Refuse a key that the format has no hash for."""
+    if not isinstance(scheme, Foreign):
+        return scheme
+    kind, names = key[0].type, [part.name for part in key]
+    if len(key) > 1:
+        raise TypeError(
+            f"the format {scheme.name} has no composite keys; cast {names} to string and join "
+            "them, as with F.concat_ws('|', …), and do so in the other system too"
+        )
+    if isinstance(kind, T.IntegralType | T.StringType | T.BinaryType):
+        return scheme.for_integers(isinstance(kind, T.IntegralType))
+    if isinstance(kind, T.NullType):
+        return scheme
+    raise TypeError(
+        f"key column {names[0]!r} holds {kind.simpleString()}, which the format {scheme.name} has "
+        "no hash for; use .cast('string'), or for whole numbers .cast('bigint'), and cast it so in "
+        "the other system too"
+    )
 
 
 def _sketch_sessions(

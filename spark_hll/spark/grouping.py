@@ -50,6 +50,14 @@ def has_sessions(rows: DataFrame, labels: int) -> bool:
     return any("spark.sessionWindow" in field.metadata for field in rows.schema.fields[:labels])
 
 
+def in_sessions(rows: DataFrame, labels: int) -> DataFrame:
+    """The distinct rows, each with its whole session for a label, which is then an ordinary one."""
+    groups, others = rows.columns[:labels], rows.columns[labels:]
+    sessions = aggregated(rows, groups, F.collect_set(F.struct(*others)).alias("rows"))
+    plain = [F.coalesce(name) for name in sessions.columns[:labels]]  # Without its metadata.
+    return sessions.select(*plain, F.inline("rows")).toDF(*rows.columns)
+
+
 def _changes_rows(df: DataFrame, key: list[Resolved]) -> bool:
     calls = [part.column for part in key if "(" in expression_text(part.column)]
     if not calls:

@@ -10,6 +10,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.types import BinaryType
 
 from spark_hll.core.registers import DEFAULT_PRECISION, check_precision
+from spark_hll.core.schemes import Scheme
 from spark_hll.spark import aggregator, reduction
 from spark_hll.spark.arguments import (
     Columns,
@@ -111,7 +112,9 @@ def _sketch(
             origins.starts_with_sketches(file, field.name) for file in files.files[:1]
         ):
             origins.warn_of_sketches(field.name)
-    recipe = reduction.Recipe(labels, list(key_widths.values()), precision)
+    recipe = reduction.Recipe(
+        labels, list(key_widths.values()), [Scheme(precision)] * len(key_widths)
+    )
     sketches = reduction.sketch_files(spark, scan, files, paths.read_share(scan), recipe)
     parts = (one.selected.dataType for one in found[groups:])
     kinds = {name: list(islice(parts, width)) for name, width in key_widths.items()}

@@ -10,6 +10,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from spark_hll.core.registers import DEFAULT_PRECISION
+from spark_hll.core.schemes import Scheme
 from spark_hll.spark import builtins
 from spark_hll.spark.arguments import is_collated, schema_by_position
 from spark_hll.spark.runs import map_runs
@@ -27,7 +28,7 @@ _FEW_TASKS = 16
 
 
 class Recipe(NamedTuple):
-    """What to make of rows (labels, then the parts of each key).
+    """What to make of rows (labels, then the parts of each key). Each key has its scheme.
 
     With a `confidence`, the one key's sketches are wanted only for their counts. Where that spares
     a pass through Python, the result then has a struct of those in place of each sketch.
@@ -35,7 +36,7 @@ class Recipe(NamedTuple):
 
     labels: Sequence[T.StructField]
     key_widths: Sequence[int]
-    precision: int
+    schemes: Sequence[Scheme]
     confidence: float | None = None
 
 
@@ -57,15 +58,16 @@ def merge_rows(
     rows: DataFrame, labels: Sequence[T.StructField], budget: int = tasks.MEMORY_BUDGET
 ) -> DataFrame:
     """From rows (labels, sketches) to one for each group."""
-    recipe = Recipe(labels, [1] * (len(rows.columns) - len(labels)), DEFAULT_PRECISION)
+    count = len(rows.columns) - len(labels)
+    recipe = Recipe(labels, [1] * count, [Scheme(DEFAULT_PRECISION)] * count)
     return _aggregate(
         rows, partial(tasks.merge_partition, labels=len(labels), budget=budget), recipe
     )
 
 
 def _fold(rows_of: _Step, recipe: Recipe) -> _Step:
-    labels, widths, precision = len(recipe.labels), recipe.key_widths, recipe.precision
-    return lambda batches: tasks.sketch_partition(rows_of(batches), labels, widths, precision)
+    labels, widths, schemes = len(recipe.labels), recipe.key_widths, recipe.schemes
+    return lambda batches: tasks.sketch_partition(rows_of(batches), labels, widths, schemes)
 
 
 def _aggregate(
@@ -106,9 +108,9 @@ def _aggregate(
             merged, names[:labels], [], partial(tasks.merge_runs, labels=labels), types
         )
 
-    def finished(name: str) -> Column:
+    def finished(name: str, scheme: Scheme) -> Column:
         # An aggregate gives a row even when there was no input.
         column = F.col(name) if labels else F.first(name)
-        return builtins.or_empty(column, recipe.precision).alias(name)
+        return builtins.or_empty(column, scheme).alias(name)
 
-    return merged.select(*names[:labels], *map(finished, names[labels:]))
+    return merged.select(*names[:labels], *map(finished, names[labels:], recipe.schemes))

@@ -48,6 +48,7 @@ _RESULT_TYPES: dict[Kernel, T.DataType] = {
     **_SCALARS,
     **dict.fromkeys(_AGGREGATES, T.BinaryType()),
     kernels.fold_to_rank: T.BinaryType(),
+    kernels.scheme_code: T.LongType(),
     kernels.estimate_with_bounds: COUNTS_TYPE,
     kernels.newcomers_again: _struct_of(kernels.COHORT_FIELDS),
 }

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 from pyspark.sql import DataFrame
 from pyspark.sql import types as T
 
-from spark_hll.core.formats.datasketches import SketchError
+from spark_hll.core.formats import SketchError
 from spark_hll.spark import aggregator
 from spark_hll.spark.arguments import (
     as_list,

@@ -1,10 +1,14 @@
 """Refuse a batch that would drop a column of a table, coarsen it or count keys twice."""
 
+from collections.abc import Iterable
+
+import numpy as np
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from spark_hll.spark import builtins, udfs
+from spark_hll.core.formats import meet_groups, scheme_of
+from spark_hll.spark import udfs
 from spark_hll.spark.arguments import quoted
 from spark_hll.tables.batches import KEY_TYPE, TIME_ZONE, Batch
 from spark_hll.tables.table import Layout, Table
@@ -66,17 +70,21 @@ def fitted(batch: Batch, table: Table) -> Batch:
     check(batch, table)
     if table.layout:
         batch = _in_layout(batch, table.layout)
-    rows, sketches = batch.rows, list(batch.recipes)
-    wanted = _highest_precisions(table, batch) if table.layout else {}
-    for sketch, (filled, empty) in _precisions(rows, sketches).items():
-        precision = wanted.get(sketch) or min(filled, default=None)
-        if precision and min(filled, default=precision) < precision:
+    rows, stored = batch.rows, _stored_codes(table, batch) if table.layout else {}
+    for sketch, given in _codes(rows, list(batch.recipes)).items():
+        held = stored.get(sketch, [])
+        # Two formats are refused even under other labels: the table could not be merged as a whole.
+        codes = np.array(given + held, np.int64)
+        meet_groups(np.abs(codes), codes < 0, np.zeros_like(codes), 1)
+        lowest = min(_precisions(given), default=None)
+        precision = max(_precisions(held), default=lowest)
+        if precision and lowest and lowest < precision:
             raise ValueError(
-                f"{table} has sketches of precision {precision} and this batch has "
-                f"{min(filled)}, which would coarsen them; build it with precision {precision}"
+                f"{table} has sketches of precision {precision} and this batch has {lowest}, "
+                f"which would coarsen them; build it with precision {precision}"
             )
-        if precision and (filled | empty) - {precision}:
-            folded = udfs.apply(kernels.downsize, quoted(sketch), precision=precision)
+        if precision and _precisions(map(abs, given)) - {precision}:
+            folded = udfs.apply(kernels.fold_to_rank, quoted(sketch), F.lit(precision))
             rows = rows.withColumn(sketch, folded)
     return batch._replace(rows=rows)
 
@@ -108,23 +116,24 @@ def _fits(given: T.DataType, stored: T.DataType) -> bool:
     return ours == theirs or "void" in (ours, theirs)
 
 
-def _highest_precisions(table: Table, batch: Batch) -> dict[str, int]:
-    """Among the rows that the batch may merge into, or else among some others."""
-    found: dict[str, int] = {}
+def _stored_codes(table: Table, batch: Batch) -> dict[str, list[int]]:
+    """Of the rows that the batch may merge into, or if none is filled, of some others."""
+    found: dict[str, list[int]] = {}
     for rows in (table.touched, table.some):
-        if wanted := [sketch for sketch in batch.recipes if sketch not in found]:
-            precisions = _precisions(rows(batch), wanted)
-            found |= {sketch: max(filled) for sketch, (filled, _) in precisions.items() if filled}
+        if wanted := [name for name in batch.recipes if not _precisions(found.get(name, []))]:
+            found |= _codes(rows(batch), wanted)
     return found
 
 
-def _precisions(rows: DataFrame, sketches: list[str]) -> dict[str, tuple[set[int], set[int]]]:
-    """For each column, the precisions of its filled sketches, and of its empty ones."""
-    (found,) = rows.agg(*(builtins.precisions(quoted(name)) for name in sketches)).collect()
-    return {
-        name: (set(filled), set(empty))
-        for name, (filled, empty) in zip(sketches, found, strict=True)
-    }
+def _codes(rows: DataFrame, sketches: list[str]) -> dict[str, list[int]]:
+    """The distinct values of `kernels.scheme_code` in each column."""
+    codes = (udfs.apply(kernels.scheme_code, quoted(name)) for name in sketches)
+    return dict(zip(sketches, rows.agg(*map(F.collect_set, codes)).collect()[0], strict=True))
+
+
+def _precisions(codes: Iterable[int]) -> set[int]:
+    """Of the filled sketches."""
+    return {scheme_of(code).precision for code in codes if code > 0}
 
 
 def _are_one_zone(spark: SparkSession, first: str, second: str) -> bool:

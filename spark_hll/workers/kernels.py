@@ -13,9 +13,10 @@ from spark_hll.core import columns
 from spark_hll.core.accumulator import Accumulator
 from spark_hll.core.arrays import Bools, Floats
 from spark_hll.core.buffers import is_list, list_owners, nulls
-from spark_hll.core.formats.datasketches import encode
+from spark_hll.core.formats import Stored, encode
 from spark_hll.core.keys import stand_ins
 from spark_hll.core.registers import DEFAULT_PRECISION, check_precision
+from spark_hll.core.schemes import Scheme
 from spark_hll.core.sketches import Sketches
 
 BOUNDS_FIELDS = ("lower", "upper")
@@ -25,7 +26,7 @@ COHORT_FIELDS = ("only_a", "intersection", "intersection_lower", "intersection_u
 
 def agg(key: pa.Array, precision: int = DEFAULT_PRECISION) -> bytes:
     """The sketch of all these values."""
-    accumulator = Accumulator(check_precision(precision), groups=1)
+    accumulator = Accumulator(Scheme(check_precision(precision)), groups=1)
     accumulator.add_keys([key])
     return bytes(encode(accumulator.sketches())[0].as_py())
 
@@ -33,7 +34,7 @@ def agg(key: pa.Array, precision: int = DEFAULT_PRECISION) -> bytes:
 def merge_agg(sketch: pa.Array) -> bytes:
     """The union of all these sketches."""
     merged = columns.merge_groups(sketch, np.zeros(len(sketch), np.int64), 1)[0].as_py()
-    return merged or columns.empty_sketch(DEFAULT_PRECISION)
+    return merged or columns.empty_sketch(Scheme(DEFAULT_PRECISION))
 
 
 def key(first: pa.Array, *others: pa.Array) -> pa.Array:
@@ -55,6 +56,12 @@ def fold_to_rank(sketch: pa.Array, rank: pa.Array) -> pa.Array:
     """Each sketch at the precision that its rank stands for."""
     ranks = rank.fill_null(columns.EMPTY_RANK).cast(pa.int64()).to_numpy()
     return columns.downsize(sketch, columns.precision_of_rank(ranks))
+
+
+def scheme_code(sketch: pa.Array) -> pa.Array:
+    """The code of each sketch's scheme, negated if it is empty. The payload is not looked at."""
+    stored = Stored.read(sketch)
+    return pa.array(np.where(stored.empty, -stored.codes, stored.codes), mask=stored.null)
 
 
 def is_valid(sketch: pa.Array) -> pa.Array:
@@ -194,7 +201,7 @@ def _union_of_each(arrays: pa.Array) -> pa.Array:
 def _union_or_empty(sets: list[pa.Array]) -> pa.Array:
     is_one = len(sets) == 1 and not is_list(sets[0])
     union = columns.as_binary(sets[0]) if is_one else columns.merge_rows(sets)
-    return union.fill_null(columns.empty_sketch(DEFAULT_PRECISION))
+    return union.fill_null(columns.empty_sketch(Scheme(DEFAULT_PRECISION)))
 
 
 def _struct(fields: dict[str, pa.Array], null: Bools | None = None) -> pa.Array:

@@ -8,7 +8,7 @@ import pyarrow as pa
 from spark_hll.core.arrays import Bools, Ints, places_in_runs, run_starts, slices_by_weight
 from spark_hll.core.buffers import fixed_values
 from spark_hll.core.columns import as_binary, merge_rows
-from spark_hll.core.formats.datasketches import Stored
+from spark_hll.core.formats import Stored
 from spark_hll.workers.batches import Batches, concat, gathered
 
 # Of running unions at a time. Those of tiny sketches can be a thousand times their input.

@@ -8,8 +8,9 @@ import pyarrow as pa
 from spark_hll.core.accumulator import Accumulator, results
 from spark_hll.core.arrays import Bools
 from spark_hll.core.columns import merge_groups
-from spark_hll.core.formats.datasketches import encode
+from spark_hll.core.formats import encode
 from spark_hll.core.groups import Groups
+from spark_hll.core.schemes import Scheme
 from spark_hll.workers.batches import Batches, concat, gathered, record_batch
 from spark_hll.workers.kernels import estimate_with_bounds
 
@@ -22,12 +23,12 @@ def sketch_partition(
     batches: Batches,
     labels: int,
     key_widths: Sequence[int],
-    precision: int,
+    schemes: Sequence[Scheme],
     budget: int = MEMORY_BUDGET,
 ) -> Iterator[pa.RecordBatch]:
     """Fold rows (labels, then the parts of each key) into partial sketches (labels, sketches)."""
     groups = Groups(labels)
-    accumulators = [Accumulator(precision) for _ in key_widths]
+    accumulators = list(map(Accumulator, schemes))
     edges = np.cumsum([labels, *key_widths]).tolist()
 
     def wanted_rows() -> int:
@@ -42,7 +43,7 @@ def sketch_partition(
         if groups.nbytes + sum(accumulator.nbytes for accumulator in accumulators) > budget:
             yield from _partials(groups, accumulators)
             groups = Groups(labels)
-            accumulators = [Accumulator(precision) for _ in key_widths]
+            accumulators = list(map(Accumulator, schemes))
     if len(accumulators[0]):
         yield from _partials(groups, accumulators)
 

@@ -11,10 +11,10 @@ from spark_hll.cli._parser import build_parser
 
 READING = "--where --format --type --date-format --epoch"
 TEXT = f"{READING} --encoding --delimiter"
-ANALYSIS = f"--key --sketch --precision --output --overwrite {TEXT}"
+ANALYSIS = f"--key --sketch --precision --sketch-format --output --overwrite {TEXT}"
 FLAGS = {
     "count": f"--time --unit --by --confidence {ANALYSIS}",
-    "sketch": f"--key --by --precision --output --overwrite {TEXT}",
+    "sketch": f"--key --by --precision --sketch-format --output --overwrite {TEXT}",
     "merge": f"--by --sketch --output --overwrite {TEXT}",
     "inspect": "--sketch --where --format --encoding --delimiter",
     "overlap": f"--label --by --plot {ANALYSIS}",
@@ -24,8 +24,9 @@ FLAGS = {
     "cumulative": f"--time --unit --reset --since --fill --by --confidence --plot {ANALYSIS}",
     "growth": f"--time --unit --since --by --plot {ANALYSIS}",
     "retention": f"--time --periods --unit --cohort --by --plot {ANALYSIS}",
-    "rollup": f"--key --time --into --into-table --using --by --window --precision {TEXT}",
-    "stream": f"--key --time --into --by --window --precision {READING} "
+    "rollup": f"--key --time --into --by --window --precision {TEXT} "
+    "--into-table --using --sketch-format",
+    "stream": f"--key --time --into --by --window --precision --sketch-format {READING} "
     "--checkpoint --watermark --once --into-table --using",
     "demo": "--figures --overwrite",
 }

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from spark_hll import Sketch
 from spark_hll.core.groups import Groups
+from spark_hll.core.schemes import Scheme
 from spark_hll.workers import batches, parcels, tasks
 from tests.support import stored
 
@@ -43,7 +44,9 @@ def in_batches(size, *columns):
 )
 def test_batching_and_flushing_do_not_change_the_bytes(data, size, budget):
     labels, keys = zip(*data, strict=True)
-    partials = as_rows(tasks.sketch_partition(in_batches(size, labels, keys), 1, [1], 5, budget))
+    partials = as_rows(
+        tasks.sketch_partition(in_batches(size, labels, keys), 1, [1], [Scheme(5)], budget)
+    )
     merged = tasks.merge_partition(in_batches(size, *zip(*partials, strict=True)), 1, budget)
     sent = sorted(as_rows(parcels.unpack(parcels.pack(merged, 1))), key=lambda row: row[0])
     reduced = as_rows(tasks.reduce_buckets(in_batches(size, *zip(*sent, strict=True)), 1))
@@ -84,13 +87,15 @@ def test_equal_labels_share_a_bucket_and_a_group_whatever_their_bits():
 def test_large_and_small_groups_side_by_side():
     rng = np.random.default_rng(0)
     labels, keys = rng.zipf(1.5, 200_000) % 300, rng.integers(0, 50_000, 200_000)
-    partials = as_rows(tasks.sketch_partition(in_batches(70_000, labels, keys), 1, [1], 10))
+    partials = as_rows(
+        tasks.sketch_partition(in_batches(70_000, labels, keys), 1, [1], [Scheme(10)])
+    )
     assert dict(partials) == {label: stored(keys[labels == label], 10) for label in set(labels)}
 
 
 def test_a_task_over_its_budget_hands_on_partials_before_its_input_ends():
     source = iter(in_batches(1000, np.arange(50_000), np.arange(50_000)))
-    first = next(tasks.sketch_partition(source, 1, [1], 14, budget=1 << 20))
+    first = next(tasks.sketch_partition(source, 1, [1], [Scheme(14)], budget=1 << 20))
     assert first.num_rows < 20_000
     assert next(source).num_rows == 1000
 

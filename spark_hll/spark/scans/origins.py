@@ -13,13 +13,15 @@ from pyspark.sql import types as T
 
 from spark_hll.core.columns import empty_sketch, validity
 from spark_hll.core.registers import MIN_PRECISION
+from spark_hll.core.schemes import Scheme
 from spark_hll.spark.arguments import Resolved, warn
 from spark_hll.spark.sessions import spark_context
 from spark_hll.workers.parquet.scan import File
 
 # A plan that makes sketches calls a function that gives them, or has the empty one for NULL.
 _MAKES_SKETCHES = re.compile(
-    rf"hll_(agg|sketch_agg|union|merge|downsize)|0x{empty_sketch(MIN_PRECISION)[:3].hex()}", re.I
+    rf"hll_(agg|sketch_agg|union|merge|downsize)|0x{empty_sketch(Scheme(MIN_PRECISION))[:3].hex()}",
+    re.I,
 )
 _FIRST_VALUES = 4
 # Kept beside the DataFrames: in a column's metadata, it would make two equal schemas differ.

@@ -1,7 +1,12 @@
-"""DataSketches HLL bytes: every form is read, one is written. Only here are offsets known."""
+"""DataSketches' HLL, which is Spark's and ours: every form is read, and one is written."""
 
-from spark_hll.core.formats.datasketches.headers import SketchError, Stored, check_column_type
-from spark_hll.core.formats.datasketches.reader import decode
-from spark_hll.core.formats.datasketches.writer import encode
+from spark_hll.core.formats.datasketches.headers import survey
+from spark_hll.core.formats.datasketches.layout import FIRST_BYTES, SECOND_BYTES
+from spark_hll.core.formats.datasketches.reader import read
+from spark_hll.core.formats.datasketches.writer import write
+from spark_hll.core.schemes import Scheme
 
-__all__ = ["SketchError", "Stored", "check_column_type", "decode", "encode"]
+SCHEME = Scheme
+PRECISION_MASK = None
+
+__all__ = ["FIRST_BYTES", "PRECISION_MASK", "SCHEME", "SECOND_BYTES", "read", "survey", "write"]

@@ -11,8 +11,6 @@ Without the compact flag, coupons and exceptions lie in a table of 2^lgArr, with
 HLL_4 holds value − curMin, low nibble first; 15 means that an exception, a coupon, has the value.
 """
 
-import base64
-
 import numpy as np
 
 HEADER = np.dtype(
@@ -37,11 +35,7 @@ MAX_VALUE = 63
 LIST_LG_ARR, MIN_SET_LG_ARR = 3, 5
 # By precision: the lgArr of an updatable HLL_4's table while it has no exceptions.
 UNUSED_EXCEPTION_LG_ARR = np.array([0, 2, 2, 2, 2, 2, 2, 3, 3, 3, 4, 4, 5, 5, *range(6, 14)])
-# How a sketch starts when it is kept as text, as regular expressions for Python and for Java.
-_STARTS = [bytes([size // 4, VERSION, FAMILY]) for size in PREAMBLE_BYTES.tolist()]
-BASE64_START = f"(?:{'|'.join(base64.b64encode(start).decode() for start in _STARTS)})"
-HEX_START = f"(?i:{'|'.join(start.hex() for start in _STARTS)})"
-HEX_PREFIX = r"(?:0[xX]|\\x)"
+FIRST_BYTES, SECOND_BYTES = (PREAMBLE_BYTES // 4).tolist(), [VERSION]
 
 
 def position(field: str) -> int:

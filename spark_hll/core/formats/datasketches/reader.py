@@ -2,10 +2,19 @@
 
 import numpy as np
 
-from spark_hll.core.arrays import Bools, Bytes, Coupons, Ints, ragged_range, run_starts
+from spark_hll.core.arrays import (
+    Bools,
+    Bytes,
+    Coupons,
+    Ints,
+    is_out_of_order,
+    ragged_range,
+    run_starts,
+)
 from spark_hll.core.buffers import unaligned, windows
 from spark_hll.core.formats.datasketches import layout
-from spark_hll.core.formats.datasketches.headers import Stored, register_bytes
+from spark_hll.core.formats.datasketches.headers import Headers, register_bytes
+from spark_hll.core.formats.spans import Spans
 from spark_hll.core.registers import (
     coupon_limit,
     coupon_slots,
@@ -13,11 +22,14 @@ from spark_hll.core.registers import (
     fold,
     raise_registers,
 )
-from spark_hll.core.sketches import Sketches, tag_coupons
+from spark_hll.core.schemes import Scheme
+from spark_hll.core.sketches import Sketches
+from spark_hll.core.tags import tag_coupons
 
 
-def decode(stored: Stored, precision: int) -> Sketches:
+def read(spans: Spans, scheme: Scheme) -> Sketches:
     """Decode at a precision no higher than that of any non-empty sketch. NULL reads as empty."""
+    stored, precision = Headers.of(spans), scheme.precision
     counts = np.zeros(len(stored), np.int64)
     sparse = ~stored.dense & ~stored.null
     counts[sparse], coupons = _read_table(stored.take(sparse))
@@ -37,7 +49,7 @@ def decode(stored: Stored, precision: int) -> Sketches:
     return Sketches(dense, registers, counts, coupons)
 
 
-def _read_table(stored: Stored) -> tuple[Ints, Coupons]:
+def _read_table(stored: Headers) -> tuple[Ints, Coupons]:
     """How many coupons (for HLL, exceptions) each sketch has, and all of them, each run sorted."""
     begins, counts = stored.table()
     slots = (stored.sizes - begins) // 4
@@ -47,34 +59,21 @@ def _read_table(stored: Stored) -> tuple[Ints, Coupons]:
         found = np.bincount(np.repeat(np.arange(len(stored)), slots)[used], minlength=len(stored))
         stored.refuse(found != counts, "it holds another number of coupons than it claims")
         coupons = coupons[used]
-    if not coupon_values(coupons).all():
-        stored.refuse(_any_by_sketch(coupon_values(coupons) == 0, counts), "a coupon has no value")
-    if not _ascends_in_runs(coupons, counts):
+    stored.refuse_any(coupon_values(coupons) == 0, counts, "a coupon has no value")
+    if is_out_of_order(coupons, counts).any():
         tagged = np.sort(tag_coupons(np.repeat(np.arange(len(stored)), counts), coupons))
-        stored.refuse(_any_by_sketch(~run_starts(tagged), counts), "it repeats a coupon")
+        stored.refuse_any(~run_starts(tagged), counts, "it repeats a coupon")
         coupons = tagged.astype(np.uint32)
     return counts, coupons
 
 
-def _ascends_in_runs(coupons: Coupons, counts: Ints) -> bool:
-    rising = np.ones(len(coupons) + 1, bool)
-    np.greater(coupons[1:], coupons[:-1], out=rising[1:-1])
-    rising[np.cumsum(counts)] = True
-    return bool(rising.all())
-
-
-def _any_by_sketch(marks: Bools, counts: Ints) -> Bools:
-    owners = np.repeat(np.arange(len(counts)), counts)
-    return np.bincount(owners[marks], minlength=len(counts)) > 0
-
-
-def _forms(stored: Stored) -> list[Bools]:
+def _forms(stored: Headers) -> list[Bools]:
     """A mask for each combination of precision and register width."""
     forms = stored.precision << 2 | stored.width
     return [forms == form for form in np.unique(forms)]
 
 
-def _read_registers(stored: Stored, precision: int) -> Bytes:
+def _read_registers(stored: Headers, precision: int) -> Bytes:
     forms = _forms(stored)
     if len(forms) == 1:
         registers = fold(_unpack(stored), precision)
@@ -88,13 +87,13 @@ def _read_registers(stored: Stored, precision: int) -> Bytes:
     return registers
 
 
-def _check_blank(stored: Stored) -> None:
+def _check_blank(stored: Headers) -> None:
     for form in _forms(stored):
         alike = stored.take(form)
         alike.refuse(_unpack(alike).max(axis=1) > 0, "its empty flag contradicts its registers")
 
 
-def _unpack(stored: Stored) -> Bytes:
+def _unpack(stored: Headers) -> Bytes:
     """The registers (sketches × 2^p) of sketches that share precision and width."""
     precision, width = int(stored.precision[0]), int(stored.width[0])
     size = int(register_bytes(precision, width))
@@ -120,7 +119,7 @@ def _split_nibbles(packed: Bytes) -> Bytes:
     return pairs.view(np.uint8)
 
 
-def _resolve_nibbles(stored: Stored, nibbles: Bytes) -> Bytes:
+def _resolve_nibbles(stored: Headers, nibbles: Bytes) -> Bytes:
     """Turn HLL_4's nibbles into registers, in place: add curMin, and put in the exceptions."""
     lowest = stored.header["low"]
     stored.refuse(lowest > layout.MAX_VALUE, "a register is out of range")
@@ -131,7 +130,7 @@ def _resolve_nibbles(stored: Stored, nibbles: Bytes) -> Bytes:
     misplaced = (slots >= width) | (nibbles[rows, slots % width] != layout.EXCEPTION_NIBBLE)
     misplaced |= values < lowest[rows] + layout.EXCEPTION_NIBBLE
     misplaced |= ~run_starts(np.sort(rows << 32 | slots))
-    stored.refuse(_any_by_sketch(misplaced, counts), "an exception does not fit its register")
+    stored.refuse_any(misplaced, counts, "an exception does not fit its register")
     nibbles[rows, slots] = 0
     stored.refuse(nibbles.max(axis=1) == layout.EXCEPTION_NIBBLE, "an exception is missing")
 

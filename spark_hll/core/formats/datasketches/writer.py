@@ -11,10 +11,11 @@ from spark_hll.core.buffers import binary_array, unaligned, windows
 from spark_hll.core.formats.datasketches import layout
 from spark_hll.core.histogram import register_counts
 from spark_hll.core.registers import COUPON_PRECISION, MAX_LIST_COUPONS, coupon_values
+from spark_hll.core.schemes import Scheme
 from spark_hll.core.sketches import Sketches
 
 
-def encode(sketches: Sketches) -> pa.Array:
+def write(sketches: Sketches, scheme: Scheme) -> pa.Array:
     """The stored bytes of sketches of q = 62 and a precision of at most 21."""
     dense, counts = sketches.dense, sketches.coupon_counts
     mode = np.where(dense, layout.HLL, np.where(counts > MAX_LIST_COUPONS, layout.SET, layout.LIST))
@@ -30,6 +31,7 @@ def encode(sketches: Sketches) -> pa.Array:
     words = data.view(np.uint32)
 
     header = _header(sketches, mode)
+    header["p"] = scheme.precision
     header["low"][dense] = lowest
     unaligned(data, "<u8")[starts] = header.view(np.uint64)
     words[bodies[mode == layout.SET] // 4 - 1] = counts[mode == layout.SET]
@@ -50,7 +52,6 @@ def _header(sketches: Sketches, mode: Ints) -> NDArray[Any]:
     header = np.zeros(len(sketches), layout.HEADER)
     header["preamble"] = layout.PREAMBLE_BYTES[mode] // 4
     header["version"], header["family"] = layout.VERSION, layout.FAMILY
-    header["p"] = sketches.precision
     header["lg_arr"] = np.choose(mode, [layout.LIST_LG_ARR, set_lg_arr, 0])
     # Out of order tells DataSketches to estimate from the registers, not from hip.
     state = np.where(sketches.dense, layout.OUT_OF_ORDER, np.where(counts == 0, layout.EMPTY, 0))

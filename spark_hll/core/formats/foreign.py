@@ -1,0 +1,144 @@
+"""What the other systems share: one hash of 64 bits gives both the register and its value.
+
+The index is at one end of the hash. The value is the place of the first one bit after it, so it
+changes with the precision, and sketches fold by another rule than ours.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+import pyarrow as pa
+
+from spark_hll.core import keys
+from spark_hll.core.arrays import Bools, Bytes, Coupons, Ints, Words
+from spark_hll.core.buffers import byte_strings, fixed_values, is_bytes, nulls
+from spark_hll.core.murmur import Seed, hash_bytes, hash_words
+from spark_hll.core.registers import COUPON_PRECISION, first_one_bit
+from spark_hll.core.schemes import Scheme
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
+_BLOCK_ROWS = 1 << 15
+_ONE = np.uint64(1)
+CAST_ADVICE = (
+    "cast it to bigint, string or binary, as the other system must; a composite key with concat_ws"
+)
+
+
+class Foreign(Scheme):
+    """A format overrides `coupons_of` and `hashes_of`, and the hash unless that is Murmur3's."""
+
+    index_is_high: ClassVar[bool]
+
+    @property
+    def q(self) -> int:
+        return 64 - self.precision
+
+    def hash_integers(self, values: Ints) -> Words:
+        return hash_words(values.view(np.uint64), Seed.ZERO)[0]
+
+    def hash_strings(self, data: Bytes, offsets: Ints) -> Words:
+        return hash_bytes(data, offsets, Seed.ZERO)[0]
+
+    def coupons_of(self, hashes: Words) -> Coupons:
+        """What the small form keeps of each hash."""
+        raise NotImplementedError
+
+    def hashes_of(self, coupons: Coupons) -> Words:
+        """For each coupon, one of the hashes that give it."""
+        raise NotImplementedError
+
+    def for_key(self, kinds: Sequence[pa.DataType]) -> Self:
+        kind, *others = (
+            getattr(one, "value_type", one) if pa.types.is_dictionary(one) else one for one in kinds
+        )
+        if others or not (pa.types.is_integer(kind) or is_bytes(kind) or pa.types.is_null(kind)):
+            held = ", ".join(map(str, [kind, *others]))
+            raise TypeError(
+                f"the format {self.name} has no hash for a key of {held}; {CAST_ADVICE}"
+            )
+        return self if pa.types.is_null(kind) else self.for_integers(pa.types.is_integer(kind))
+
+    def for_integers(self, are_integers: bool) -> Self:
+        """The scheme of a sketch that has counted integers, or else text."""
+        return self
+
+    def key_coupons(
+        self, parts: Sequence[pa.Array], useless_up_to: Callable[[], int]
+    ) -> Iterator[tuple[slice | Ints, Coupons]]:
+        (column,) = parts
+        entries = None
+        if pa.types.is_dictionary(column.type) and not column.dictionary.null_count:
+            is_short = len(column.dictionary) <= len(column)
+            entries = self._hash(column.dictionary) if is_short else None
+        for start in range(0, len(column), _BLOCK_ROWS):
+            block = column.slice(start, _BLOCK_ROWS)
+            block = keys.decoded(block) if entries is None else block.indices
+            rows: slice | Ints = slice(start, start + len(block))
+            if block.null_count:
+                rows, block = start + np.flatnonzero(~nulls(block)), block.drop_null()
+            hashes = self._hash(block) if entries is None else entries.take(block.to_numpy())
+            if lowest := useless_up_to():  # Only for a lone sketch, whose rows need not be told.
+                hashes = hashes[self._may_pass(hashes, lowest)]
+                rows = slice(len(hashes))
+            yield rows, self.coupons_of(hashes)
+
+    def plain(self, coupons: Coupons) -> Coupons:
+        return self.plain_of_hashes(self.hashes_of(coupons))
+
+    def plain_of_hashes(self, hashes: Words) -> Coupons:
+        """`plain`, straight from the hashes."""
+        p, rest = np.uint64(self.precision), np.uint64(64 - self.precision)
+        if self.index_is_high:
+            indices, values = hashes >> rest, first_one_bit(hashes << p | _ONE << p - _ONE)
+        else:
+            indices, values = (
+                hashes & (_ONE << p) - _ONE,
+                _lowest_one_bit(hashes >> p | _ONE << rest),
+            )
+        values <<= np.uint32(COUPON_PRECISION)
+        values |= indices.astype(np.uint32)
+        return values
+
+    def folded_coupons(self, coupons: Coupons, source: Self) -> Coupons:
+        return self.coupons_of(source.hashes_of(coupons))
+
+    def folded_registers(self, held: Bytes, source: Self) -> Bytes:
+        """The index bits that are dropped become the first bits in which a one is looked for."""
+        dropped, kept = source.precision - self.precision, 1 << self.precision
+        bits = np.arange(1, 1 << dropped, dtype=np.uint64)
+        if self.index_is_high:
+            by_bits = held.reshape(len(held), kept, 1 << dropped).swapaxes(1, 2)
+            values = first_one_bit(bits << np.uint64((64 - dropped) % 64))
+        else:
+            by_bits, values = held.reshape(len(held), 1 << dropped, kept), _lowest_one_bit(bits)
+        are_zeros, have_a_one = by_bits[:, 0], by_bits[:, 1:]
+        found = ((have_a_one > 0) * values.astype(np.uint8)[:, None]).max(axis=1, initial=0)
+        folded: Bytes = np.where(are_zeros > 0, are_zeros + np.uint8(dropped), found)
+        return np.minimum(folded, np.uint8(self.q + 1))
+
+    def _hash(self, column: pa.Array) -> Words:
+        if is_bytes(column.type):
+            return self.hash_strings(*byte_strings(column))
+        try:
+            return self.hash_integers(fixed_values(column.cast(pa.int64()), np.int64))
+        except pa.ArrowInvalid:
+            raise ValueError(f"a key is too large for a bigint; {CAST_ADVICE}") from None
+
+    def _may_pass(self, hashes: Words, value: int) -> Bools:
+        """Which hashes have so many zeros after their index."""
+        zeros = min(value, 64 - self.precision)
+        shift = 64 - self.precision - zeros if self.index_is_high else self.precision
+        return np.asarray(hashes & np.uint64((1 << zeros) - 1 << shift) == 0)
+
+
+def _lowest_one_bit(words: Words) -> Coupons:
+    """Trailing zeros + 1, read from the exponent of that bit as a float. No word is 0 or 2^63."""
+    exponents = (words & -words).view(np.int64).astype(np.float32).view(np.uint32)
+    exponents >>= np.uint32(23)
+    exponents -= np.uint32(126)
+    return exponents

@@ -1,0 +1,185 @@
+"""Redis' and Valkey's HyperLogLog, as GET gives it.
+
+byte    0       4      5       8                                             16
+        HYLL    form   zeros   a cached count, stale if its top bit is set   the body
+
+DENSE   16,384 registers of 6 bits, from the low bit up
+SPARSE  runs: 00nnnnnn is n + 1 zeros, 01nnnnnn nnnnnnnn too, and 1vvvvvnn is n + 1 times v + 1
+
+A coupon is `index << 6 | value`. It says no more than its register, but spares memory.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import pyarrow as pa
+
+from spark_hll.core.arrays import (
+    Bytes,
+    Coupons,
+    Ints,
+    Words,
+    places_in_runs,
+    ragged_range,
+    run_starts,
+    running_sums,
+    totals,
+)
+from spark_hll.core.buffers import byte_strings
+from spark_hll.core.formats.foreign import Foreign
+from spark_hll.core.formats.packing import pack, unpack
+from spark_hll.core.formats.spans import Spans, Survey, joined, piece
+from spark_hll.core.murmur64 import murmur64
+from spark_hll.core.registers import COUPON_PRECISION, coupon_slots, coupon_values
+from spark_hll.core.sketches import Sketches
+
+_MAGIC = b"HYLL"
+FIRST_BYTES, SECOND_BYTES = _MAGIC[:1], _MAGIC[1:2]
+PRECISION_MASK = None
+_DENSE, _SPARSE = 0, 1
+_HEADER, _PRECISION, _WIDTH = 16, 14, 6
+_REGISTERS = 1 << _PRECISION
+_DENSE_BYTES = _REGISTERS * _WIDTH // 8
+# Without the mark, PFCOUNT would give the cached 0.
+_STALE_COUNT = bytes(10) + b"\x80"
+_SEED = 0xADC83B19
+_LONG_ZEROS, _VALUES = 0x40, 0x80
+_SHORT_RUN, _VALUE_RUN, _HIGHEST_SPARSE_VALUE = 64, 4, 32
+# Redis' default for hll-sparse-max-bytes. It is reached at about 1,650 registers.
+_MOST_SPARSE_BYTES, _MOST_COUPONS = 3000, 2048
+_SHIFT, _VALUE_MASK = np.uint32(_WIDTH), np.uint32((1 << _WIDTH) - 1)
+
+
+class Redis(Foreign):
+    name = "redis"
+    precisions = range(_PRECISION, _PRECISION + 1)
+    default_precision = _PRECISION
+    index_is_high = False
+
+    @property
+    def coupon_limit(self) -> int:
+        return _MOST_COUPONS
+
+    @property
+    def collisions(self) -> None:
+        return None
+
+    def hash_integers(self, values: Ints) -> Words:
+        return self.hash_strings(*byte_strings(pa.array(values).cast(pa.large_string())))
+
+    def hash_strings(self, data: Bytes, offsets: Ints) -> Words:
+        return murmur64(data, offsets, _SEED)
+
+    def coupons_of(self, hashes: Words) -> Coupons:
+        """Ours with the value moved from the top to the bottom."""
+        plain = self.plain_of_hashes(hashes)
+        return plain << _SHIFT | plain >> np.uint32(COUPON_PRECISION)
+
+    def plain(self, coupons: Coupons) -> Coupons:
+        return coupons >> _SHIFT | coupons << np.uint32(COUPON_PRECISION)
+
+    def hashes_of(self, coupons: Coupons) -> Words:
+        places = (coupons & _VALUE_MASK).astype(np.uint64) - np.uint64(1)
+        return np.asarray(np.uint64(1 << self.precision) << places | coupons >> _SHIFT)
+
+    def marks(self, coupons: Coupons) -> Coupons:
+        return coupons >> _SHIFT
+
+
+SCHEME = Redis
+
+
+def survey(spans: Spans) -> Survey:
+    spans.refuse(spans.sizes < _HEADER + 2, "it is truncated, shorter than a header and a run")
+    spans.refuse(spans.number(0, ">u4") != int.from_bytes(_MAGIC, "big"), "it is other data")
+    form = spans.number(len(_MAGIC))
+    spans.refuse(form > _SPARSE, "its encoding is unknown")
+    spans.only(form == _DENSE).require_sizes(_HEADER + _DENSE_BYTES)
+    spans.refuse(spans.sizes > _HEADER + 2 * _REGISTERS, "it is longer than its runs can be")
+    is_one_run = spans.number(_HEADER, ">u2") == _LONG_ZEROS << 8 | _REGISTERS - 1
+    empty, nothing = is_one_run & (spans.sizes == _HEADER + 2), np.zeros(len(spans), np.int64)
+    return Survey(nothing + _PRECISION, nothing, empty, form == _DENSE)
+
+
+def read(spans: Spans, scheme: Redis) -> Sketches:
+    dense, counts = spans.number(len(_MAGIC)) == _DENSE, np.zeros(len(spans), np.int64)
+    registers = unpack(spans.only(dense).block(_HEADER, _DENSE_BYTES), _WIDTH, "<")
+    spans.only(dense).refuse(registers.max(axis=1) > scheme.q + 1, "a register is out of range")
+    counts[~dense], coupons = _read_runs(spans.only(~dense))
+    return Sketches.of(scheme, dense, registers, counts, coupons)
+
+
+def write(sketches: Sketches, scheme: Redis) -> pa.Array:
+    """Sparse wherever Redis would allow it, in whichever way a sketch is held."""
+    few = ~sketches.dense
+    few[sketches.dense] = np.count_nonzero(sketches.registers, axis=1) <= _MOST_COUPONS
+    counts, indices, values = _occupied(sketches.take(np.flatnonzero(few)))
+    runs, sizes = _write_runs(counts, indices, values)
+    fits = (sizes <= _MOST_SPARSE_BYTES - _HEADER) & (
+        totals(values > _HIGHEST_SPARSE_VALUE, counts) == 0
+    )
+    sparse = few.copy()
+    sparse[few] = fits
+    registers = sketches.take(np.flatnonzero(~sparse)).all_registers()
+    return joined(
+        _MAGIC,
+        piece(np.where(sparse, _SPARSE, _DENSE).astype(np.uint8)),
+        _STALE_COUNT,
+        piece(runs[np.repeat(fits, sizes)], sizes[fits], where=sparse),
+        piece(pack(registers, _WIDTH, "<"), where=~sparse),
+    )
+
+
+def _read_runs(spans: Spans) -> tuple[Ints, Coupons]:
+    """How many registers each sketch has that are not zero, and their coupons."""
+    sizes = spans.sizes - _HEADER
+    body, ends = spans.series(_HEADER, sizes).astype(np.int64), np.cumsum(sizes)
+    # The second byte of a long run may look like a first one. In a row of such, every other is.
+    looks_long = body >> 6 == _LONG_ZEROS >> 6
+    starts = run_starts(looks_long)
+    starts[ends[:-1]] = True
+    is_long = looks_long & (places_in_runs(starts) % 2 == 0)
+    spans.refuse(is_long[ends - 1], "it is truncated, within a run")
+    is_second = np.roll(is_long, 1)
+    has_values = (body >= _VALUES) & ~is_second
+
+    lengths = np.where(has_values, body % _VALUE_RUN, body % _SHORT_RUN)
+    lengths = np.where(is_long, lengths << 8 | np.roll(body, -1), lengths) + 1
+    lengths[is_second] = 0
+    covered = totals(lengths, sizes)
+    spans.refuse(covered < _REGISTERS, "it is truncated, with runs for too few registers")
+    spans.refuse(covered > _REGISTERS, "it has runs for too many registers")
+    firsts = (running_sums(lengths, sizes) - lengths)[has_values]
+    values = np.repeat((body[has_values] - _VALUES) // _VALUE_RUN + 1, lengths[has_values])
+    coupons = ragged_range(firsts, lengths[has_values]) << _WIDTH | values
+    return totals(lengths * has_values, sizes), coupons.astype(np.uint32)
+
+
+def _occupied(sketches: Sketches) -> tuple[Ints, Ints, Bytes]:
+    """How many registers of each sketch are not zero, and their indices and values, in order."""
+    if sketches.dense.any():
+        registers = sketches.all_registers()
+        owners, indices = np.nonzero(registers)
+        return np.bincount(owners, minlength=len(sketches)), indices, registers[owners, indices]
+    plain = sketches.scheme.plain(sketches.coupons)
+    return sketches.coupon_counts, coupon_slots(plain), coupon_values(plain)
+
+
+def _write_runs(counts: Ints, indices: Ints, values: Bytes) -> tuple[Bytes, Ints]:
+    """The bodies end to end, and their sizes. Each register brings the zeros before it."""
+    # A mark after each sketch's last register brings the zeros at its end.
+    ends = np.cumsum(counts)
+    indices, values = np.insert(indices, ends, _REGISTERS), np.insert(values, ends, 0)
+    zeros = np.diff(indices, prepend=-1) - 1
+    firsts = (ends - counts) + np.arange(len(counts))
+    zeros[firsts] = indices[firsts]
+
+    opens = places_in_runs((zeros > 0) | run_starts(values)) % _VALUE_RUN == 0
+    repeats = np.zeros(len(values), np.int64)
+    repeats[opens] = np.diff(np.flatnonzero(opens), append=len(values))
+    is_long = zeros > _SHORT_RUN
+    written = np.column_stack([is_long, zeros > 0, opens & (values > 0)])
+    three = np.empty(written.shape, np.uint8)
+    three[:, 0], three[:, 1] = _LONG_ZEROS | zeros - 1 >> 8, zeros - 1
+    three[:, 2] = _VALUES | (values - 1) * _VALUE_RUN | repeats - 1
+    return three[written], totals(written.reshape(-1), 3 * (counts + 1))
