@@ -17,7 +17,7 @@ from spark_hll.cli._windows import WINDOW_START, Windowing
 from spark_hll.spark.arguments import resolve
 from spark_hll.spark.scans.origins import key_type
 from spark_hll.tables import fit
-from spark_hll.tables.batches import KEY_TYPE, RECIPE, TIME_ZONE, Batch, holding
+from spark_hll.tables.batches import KEY_TYPE, PRECISION, RECIPE, TIME_ZONE, Batch, holding
 from spark_hll.tables.locations import Location
 from spark_hll.tables.targets import Target, is_path
 
@@ -41,7 +41,7 @@ class History:
         self._partition_by = [] if layout else [DAY]
         # To `merge_into`, a window is just a label, and a finer precision is one to fold down.
         window = self.windowing.in_recipe if self.windowing else "none"
-        self._recipe: dict[str, Any] = {"precision": args.scheme.precision, "window": window}
+        self._recipe: dict[str, Any] = {PRECISION: args.scheme.precision, "window": window}
         stored = layout.recipe(SKETCH) if layout else {}
         for name, value in self._recipe.items():
             if stored.get(name, value) != value:

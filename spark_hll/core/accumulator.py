@@ -17,7 +17,14 @@ from spark_hll.core.arrays import (
 from spark_hll.core.registers import raise_registers
 from spark_hll.core.schemes import Scheme
 from spark_hll.core.sketches import Sketches
-from spark_hll.core.tags import coupons_of, distinct, owners_of, sorted_distinct, tag_coupons
+from spark_hll.core.tags import (
+    coupons_of,
+    distinct,
+    owners_of,
+    run_edges,
+    sorted_distinct,
+    tag_coupons,
+)
 
 _BLOCK_ROWS = 1 << 15
 _SLICE_BYTES = 4 << 20
@@ -174,7 +181,7 @@ class Accumulator:
             tagged = self._highest_of_each_mark(
                 sorted_distinct(self._thinned(), in_runs=self._in_runs)
             )
-            counts = _count_by_group(tagged, len(self))
+            counts = np.diff(run_edges(tagged, len(self)))
             outgrown = np.flatnonzero(self.scheme.outgrown(counts, lambda: coupons_of(tagged)))
             if len(outgrown):
                 self._add_registers(outgrown, np.zeros((1, 1), np.uint8))
@@ -189,7 +196,7 @@ class Accumulator:
         if not self.scheme.is_foreign:
             return tagged
         starts = run_starts(self.scheme.marks(coupons_of(tagged))) | run_starts(owners_of(tagged))
-        return tagged if starts.all() else tagged.compress(np.roll(starts, -1), axis=0)
+        return tagged if starts.all() else tagged[np.roll(starts, -1)]
 
     def _absorb(self, registers: Bytes, rows_of_groups: Ints, tagged: Words) -> Words:
         """Insert the coupons of groups that have a row of these registers; return the others."""

@@ -14,16 +14,17 @@ _K = np.uint64(0xC6A4A7935BD1E995)
 _A, _B, _C = np.array([0xA5B85C5E198ED849, 0x8D58AC26AFE12E47, 0xC47B6E9E3A970ED3], np.uint64)
 # What is kept of a last word, by the number of its bytes that belong to the key.
 _TAIL_MASKS = np.array([(1 << 8 * length) - 1 for length in range(8)], np.uint64)
+_TAIL_FACTORS = np.array([1, *[_K] * 7], np.uint64)
 _CHUNK = 64
 
 
-def murmur64(data: Bytes, offsets: Ints, seed: int) -> Words:
-    """The MurmurHash64A of each `data[offsets[i] : offsets[i + 1]]`."""
-    return _murmur(_words_at_each_byte(data), offsets[:-1], np.diff(offsets), np.uint64(seed))
+def murmur64(data: Bytes, starts: Ints, lengths: Ints, seed: int) -> Words:
+    """The MurmurHash64A of each key."""
+    return _murmur(_words_at_each_byte(data), starts, lengths, np.uint64(seed))
 
 
 def fingerprint(data: Bytes, offsets: Ints) -> Words:
-    """The Fingerprint2011 of each. Short, middling and long keys have a core of their own."""
+    """The Fingerprint2011 of keys that lie end to end. Its core depends on their length."""
     words, starts, lengths = _words_at_each_byte(data), offsets[:-1], np.diff(offsets)
     cores = np.empty(len(starts), np.uint64)
     for core, chosen in (
@@ -67,8 +68,9 @@ def _murmur(words: Words, starts: Ints, lengths: Ints, seed: np.uint64) -> Words
             some = _absorbed(some, words[first + 8 * word])
         state[keys] = some
     left = lengths & 7
-    tails = words[starts + lengths - left] & _TAIL_MASKS.take(left)
-    return _avalanche(np.where(left, (state ^ tails) * _K, state))
+    state ^= words[starts + (lengths - left)] & _TAIL_MASKS.take(left)
+    state *= _TAIL_FACTORS.take(left)
+    return _avalanche(state)
 
 
 def _absorbed(state: Words | np.uint64, words: Words) -> Words:

@@ -45,6 +45,14 @@ def sorted_distinct(tagged: Words, *, in_runs: bool = False) -> Words:
     return tagged.compress(run_starts(tagged[:, 0]) | run_starts(tagged[:, 1]), axis=0)
 
 
+def run_edges(tagged: Words, owners: int) -> Ints:
+    """Where the sorted coupons of each owner start, and where the last one's end."""
+    firsts = np.arange(owners + 1, dtype=np.uint64)
+    if tagged.ndim == 1:
+        return np.searchsorted(tagged, firsts << _HALF)
+    return np.searchsorted(tagged[:, 0], firsts)
+
+
 def distinct(tagged: Words) -> Words:
     """Each once, in any order. Where most are repeats, hashing drops them faster than sorting."""
     return np.array(pa.array(tagged).unique()) if tagged.ndim == 1 else sorted_distinct(tagged)

@@ -24,7 +24,7 @@ from spark_hll.spark.scans import origins, plans
 
 # In a sketch column's metadata: what must be the same for two sketches to merge with good sense.
 RECIPE = "spark_hll.recipe"
-KEY_TYPE, TIME_ZONE = "key type", "time zone"
+KEY_TYPE, TIME_ZONE, PRECISION, FORMAT = "key type", "time zone", "precision", "format"
 
 _Result = TypeVar("_Result")
 _CANNOT_HOLD = re.compile(r"NOT_IMPLEMENTED|UNIMPLEMENTED|NOT_SUPPORTED_WITH_SERVERLESS")

@@ -1,19 +1,23 @@
 """Refuse a batch that would drop a column of a table, coarsen it or count keys twice."""
 
-from collections.abc import Iterable
+from operator import attrgetter
 
 import numpy as np
+import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from spark_hll.core.columns import validity
 from spark_hll.core.formats import meet_groups, scheme_of
+from spark_hll.core.schemes import Scheme
 from spark_hll.spark import udfs
 from spark_hll.spark.arguments import quoted
-from spark_hll.tables.batches import KEY_TYPE, TIME_ZONE, Batch
+from spark_hll.tables.batches import FORMAT, KEY_TYPE, PRECISION, TIME_ZONE, Batch
 from spark_hll.tables.table import Layout, Table
 from spark_hll.workers import kernels
 
+_SOME_ROWS = 32
 _INTEGERS = ["tinyint", "smallint", "int", "bigint"]
 _FIXES = {
     KEY_TYPE: "the same key would count twice, so cast it to the type that it had",
@@ -70,23 +74,39 @@ def fitted(batch: Batch, table: Table) -> Batch:
     check(batch, table)
     if table.layout:
         batch = _in_layout(batch, table.layout)
-    rows, stored = batch.rows, _stored_codes(table, batch) if table.layout else {}
-    for sketch, given in _codes(rows, list(batch.recipes)).items():
+    rows, recipes = batch.rows, dict(batch.recipes)
+    given = _codes(rows, list(recipes))
+    stored = _codes(table.touched(batch), list(recipes)) if table.layout else {}
+    for sketch in recipes:
         held = stored.get(sketch, [])
-        # Two formats are refused even under other labels: the table could not be merged as a whole.
-        codes = np.array(given + held, np.int64)
-        meet_groups(np.abs(codes), codes < 0, np.zeros_like(codes), 1)
-        lowest = min(_precisions(given), default=None)
-        precision = max(_precisions(held), default=lowest)
-        if precision and lowest and lowest < precision:
-            raise ValueError(
-                f"{table} has sketches of precision {precision} and this batch has {lowest}, "
-                f"which would coarsen them; build it with precision {precision}"
-            )
-        if precision and _precisions(map(abs, given)) - {precision}:
-            folded = udfs.apply(kernels.fold_to_rank, quoted(sketch), F.lit(precision))
+        if (
+            table.layout
+            and not _filled(held)
+            and not _is_noted(given[sketch], table.layout, sketch)
+        ):
+            held = _some_codes(table.some(batch), sketch)
+        if not (scheme := _common_scheme(table, given[sketch], held)):
+            continue
+        recipes[sketch] = recipes[sketch] | {PRECISION: scheme.precision, FORMAT: scheme.name}
+        if any(scheme_of(abs(code)).precision != scheme.precision for code in given[sketch]):
+            folded = udfs.apply(kernels.fold_to_rank, quoted(sketch), F.lit(scheme.precision))
             rows = rows.withColumn(sketch, folded)
-    return batch._replace(rows=rows)
+    return batch._replace(rows=rows, recipes=recipes)
+
+
+def _common_scheme(table: Table, given: list[int], held: list[int]) -> Scheme | None:
+    """The table's finest, or else the batch's coarsest; None while all sketches are empty."""
+    # Two formats are refused even under other labels: the table could not be merged as a whole.
+    codes = np.array(given + held, np.int64)
+    meet_groups(np.abs(codes), codes < 0, np.zeros_like(codes), 1)
+    coarsest = min(_filled(given), key=attrgetter("precision"), default=None)
+    finest = max(_filled(held), key=attrgetter("precision"), default=coarsest)
+    if coarsest and finest and coarsest.precision < finest.precision:
+        raise ValueError(
+            f"{table} has sketches of precision {finest.precision} and this batch has "
+            f"{coarsest.precision}, which would coarsen them; build it with {finest.precision}"
+        )
+    return finest
 
 
 def _in_layout(batch: Batch, layout: Layout) -> Batch:
@@ -116,13 +136,19 @@ def _fits(given: T.DataType, stored: T.DataType) -> bool:
     return ours == theirs or "void" in (ours, theirs)
 
 
-def _stored_codes(table: Table, batch: Batch) -> dict[str, list[int]]:
-    """Of the rows that the batch may merge into, or if none is filled, of some others."""
-    found: dict[str, list[int]] = {}
-    for rows in (table.touched, table.some):
-        if wanted := [name for name in batch.recipes if not _precisions(found.get(name, []))]:
-            found |= _codes(rows(batch), wanted)
-    return found
+def _is_noted(given: list[int], layout: Layout, sketch: str) -> bool:
+    """Whether the batch is what the table's recipe says, so that no other rows need be read."""
+    recipe = layout.recipe(sketch)
+    noted = recipe.get(FORMAT, Scheme.name), recipe.get(PRECISION)
+    return all((one.name, one.precision) == noted for one in map(scheme_of, map(abs, given)))
+
+
+def _some_codes(rows: DataFrame, sketch: str) -> list[int]:
+    """Collected, since Spark then stops at the first files. Damaged ones are passed over."""
+    found = rows.select(quoted(sketch)).where(quoted(sketch).isNotNull()).take(_SOME_ROWS)
+    column = pa.array([bytes(row[0]) for row in found], pa.large_binary())
+    codes: list[int] = kernels.scheme_code(column.filter(validity(column))).unique().to_pylist()
+    return codes
 
 
 def _codes(rows: DataFrame, sketches: list[str]) -> dict[str, list[int]]:
@@ -131,9 +157,8 @@ def _codes(rows: DataFrame, sketches: list[str]) -> dict[str, list[int]]:
     return dict(zip(sketches, rows.agg(*map(F.collect_set, codes)).collect()[0], strict=True))
 
 
-def _precisions(codes: Iterable[int]) -> set[int]:
-    """Of the filled sketches."""
-    return {scheme_of(code).precision for code in codes if code > 0}
+def _filled(codes: list[int]) -> list[Scheme]:
+    return [scheme_of(code) for code in codes if code > 0]
 
 
 def _are_one_zone(spark: SparkSession, first: str, second: str) -> bool:

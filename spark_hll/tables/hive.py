@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import cached_property
 from urllib.parse import unquote
 
+import pyarrow.parquet as pq
 from pyarrow import fs
 from pyspark.sql import functions as F
 
@@ -32,8 +33,9 @@ class Tree:
 
     @cached_property
     def example(self) -> Location | None:
-        """A file of the last partition, which is as a rule the newest."""
-        return next(self._files_from_last(self.root), None)
+        """A sound file of the last partition that has one, which is as a rule the newest."""
+        sound = next(filter(_has_footer, self._files_from_last(self.root)), None)
+        return sound or next(self._files_from_last(self.root), None)
 
     @cached_property
     def columns(self) -> list[str]:
@@ -167,6 +169,14 @@ def _check_spelling(
             f"{tree.root} has partitions such as {name}={odd[0]}, and this batch's {kind} is "
             "spelled otherwise; cast it to the type that the table was built with"
         )
+
+
+def _has_footer(file: Location) -> bool:
+    try:
+        pq.read_metadata(file.path, filesystem=file.filesystem)
+    except (OSError, ValueError):
+        return False
+    return True
 
 
 def _name_and_value(folder: Location) -> tuple[str, str | None]:

@@ -18,8 +18,6 @@ from spark_hll.tables.hive import changed_value
 from spark_hll.tables.table import OVERTAKEN
 from spark_hll.workers import kernels
 
-_SOME_ROWS = 100
-
 
 class Lake:
     """A `Table`."""
@@ -38,7 +36,7 @@ class Lake:
         return self.rows().alias("t").where(self._touched_partitions(batch))
 
     def some(self, batch: Batch) -> DataFrame:
-        return self.rows().limit(_SOME_ROWS)
+        return self.rows()
 
     def add(self, batch: Batch) -> None:
         if self._entry.using == "delta":

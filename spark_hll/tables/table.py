@@ -37,7 +37,7 @@ class Table(Protocol):
         """The rows of the partitions that a batch falls in."""
 
     def some(self, batch: Batch) -> DataFrame:
-        """Rows that are quick to find, however long the table is."""
+        """Rows of which the first are quick to find, however long the table is."""
 
     def add(self, batch: Batch) -> None:
         """Merge a batch that fits, with one row for its labels. Create the table if need be."""

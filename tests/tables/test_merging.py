@@ -36,13 +36,13 @@ def test_only_the_partitions_of_the_batch_are_read(spark, place):
         and (f"day={day(1)}" in str(path)) != ("country=DE" in str(path))
     }
     assert len(others) == 2
-    for path, content in others.items():
-        # The footer stays, for a folder's columns are those of any one of its files.
-        path.write_bytes(content[:4] + bytes(3_000) + content[3_004:])
+    for path in others:
+        path.write_bytes(b"damaged")
     place.add(frame(spark, [first, second]))
+    place.add(batch(spark, [9], range(9)))
     for path, content in others.items():
         path.write_bytes(content)
-    sizes = {row[:2]: hll.Sketch.from_bytes(row[2]) for row in expected(FIRST)}
+    sizes = {row[:2]: hll.Sketch.from_bytes(row[2]) for row in expected(FIRST, ([9], range(9)))}
     for row in (first, second):
         sizes[row[:2]].update([1_000_000])
     assert place.rows() == [(*labels, sketch.to_bytes()) for labels, sketch in sizes.items()]

@@ -25,7 +25,6 @@ from spark_hll.core.arrays import (
     running_sums,
     totals,
 )
-from spark_hll.core.buffers import byte_strings
 from spark_hll.core.formats.foreign import Foreign
 from spark_hll.core.formats.packing import pack, unpack
 from spark_hll.core.formats.spans import Spans, Survey, joined, piece
@@ -48,6 +47,7 @@ _SHORT_RUN, _VALUE_RUN, _HIGHEST_SPARSE_VALUE = 64, 4, 32
 # Redis' default for hll-sparse-max-bytes. It is reached at about 1,650 registers.
 _MOST_SPARSE_BYTES, _MOST_COUPONS = 3000, 2048
 _SHIFT, _VALUE_MASK = np.uint32(_WIDTH), np.uint32((1 << _WIDTH) - 1)
+_FOUR_DIGITS = (np.arange(10_000)[:, None] // [1000, 100, 10, 1] % 10 + ord("0")).astype(np.uint8)
 
 
 class Redis(Foreign):
@@ -65,10 +65,10 @@ class Redis(Foreign):
         return None
 
     def hash_integers(self, values: Ints) -> Words:
-        return self.hash_strings(*byte_strings(pa.array(values).cast(pa.large_string())))
+        return murmur64(*_as_text(values), _SEED)
 
     def hash_strings(self, data: Bytes, offsets: Ints) -> Words:
-        return murmur64(data, offsets, _SEED)
+        return murmur64(data, offsets[:-1], np.diff(offsets), _SEED)
 
     def coupons_of(self, hashes: Words) -> Coupons:
         """Ours with the value moved from the top to the bottom."""
@@ -128,6 +128,25 @@ def write(sketches: Sketches, scheme: Redis) -> pa.Array:
         piece(runs[np.repeat(fits, sizes)], sizes[fits], where=sparse),
         piece(pack(registers, _WIDTH, "<"), where=~sparse),
     )
+
+
+def _as_text(values: Ints) -> tuple[Bytes, Ints, Ints]:
+    """The bytes, starts and lengths of numbers in decimal. Arrow's cast is much slower."""
+    left = np.abs(values).view(np.uint64)
+    fewest, most = (len(str(one)) for one in (left.min(initial=2**63), left.max(initial=0)))
+    lengths = fewest + (values < 0).astype(np.int64)
+    for digits in range(fewest, most):
+        lengths += left >= np.uint64(10**digits)
+    # Each stands at the end of a row, which has room for a sign.
+    rows = np.empty((len(values), most // 4 + 1), np.uint32)
+    for column in rows.T[::-1]:
+        higher = left // np.uint64(10_000)
+        last_four = (left - higher * np.uint64(10_000)).view(np.int64)
+        column[:], left = _FOUR_DIGITS.view(np.uint32)[:, 0].take(last_four), higher
+    data, size = rows.reshape(-1).view(np.uint8), 4 * rows.shape[1]
+    starts = np.arange(size, len(data) + 1, size) - lengths
+    data[starts[values < 0]] = ord("-")
+    return data, starts, lengths
 
 
 def _read_runs(spans: Spans) -> tuple[Ints, Coupons]:

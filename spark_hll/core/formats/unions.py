@@ -29,6 +29,8 @@ def meet_groups(codes: Ints, empty: Bools, groups: Ints, count: int) -> Ints:
 
 def meet(codes: list[Ints], empty: list[Bools]) -> Ints:
     """The code of each row of several columns."""
+    if len(codes) == 1:
+        return codes[0]
     count = len(codes[0])
     rows = np.tile(np.arange(count), len(codes))
     return meet_groups(np.concatenate(codes), np.concatenate(empty), rows, count)

@@ -6,6 +6,8 @@ import pickle
 import numpy as np
 import pyarrow as pa
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from spark_hll import Sketch, SketchError
 from spark_hll.core import columns
@@ -44,6 +46,12 @@ def test_hashes(name):
     scheme = FORMATS[name].SCHEME.usual(14)
     texts = byte_strings(pa.array(["user-1", "a" * 40, "a" * 100]))
     assert [*scheme.hash_integers(np.array([1])), *scheme.hash_strings(*texts)] == HASHES[name]
+
+
+@given(st.lists(st.integers(-(2**63), 2**63 - 1) | st.integers(-(10**5), 10**5)))
+def test_redis_takes_a_number_for_its_text(numbers):
+    texts = built("redis", list(map(str, numbers)))
+    assert built("redis", np.array(numbers, np.int64)).to_bytes() == texts.to_bytes()
 
 
 def test_known_bytes():
