@@ -15,7 +15,7 @@ PIP := -m pip install --quiet --disable-pip-version-check --no-compile
 # Modules are compiled on first use. Unless that is kept, each Spark worker compiles pandas anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: environments peers demo test test-connect test-oldest test-lake test-peers test-matrix lint format paper bench
+.PHONY: peers demo test test-connect test-oldest test-lake test-peers test-matrix lint format paper bench
 
 demo: $(DEMO)/.ready
 	@$(DEMO)/spark-hll demo $(ARGS)
@@ -54,8 +54,6 @@ paper: peers
 bench: $(NEWEST)/.ready $(LAKE)/.ready $(JARS)/.ready
 	SPARK_HLL_JARS=$(abspath $(JARS)) $(LAKE)/python -m benchmarks $(ARGS)
 	$(NEWEST)/python -m benchmarks $(ARGS)
-
-environments: $(NEWEST)/.ready $(OLDEST)/.ready $(LAKE)/.ready $(JARS)/.ready peers
 
 # PostgreSQL with hll, and Redis, from apt unless they are there; ZetaSketch and Airlift by Maven.
 peers: $(PEERS)/.ready

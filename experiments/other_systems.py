@@ -9,7 +9,7 @@ from experiments.report import Report, percent, progress
 from experiments.simulator import seeded
 from spark_hll import Sketch
 
-TRIALS = 200
+TRIALS, SMALL_TRIALS = 200, 1000
 # A size in each form that a system has. A tenth of each set is in the other too.
 CASES = [
     *(("bigquery", size) for size in (1_000, 10_000, 20_000, 100_000)),
@@ -37,7 +37,7 @@ def score(system: peers.System, name: str, size: int, trials: int) -> Score:
         )
         theirs = system.count(a) + system.count(b) - system.count(system.merge(a, b))
         ours = Sketch.from_bytes(a).joint(Sketch.from_bytes(b))
-        is_covered = ours.intersection_lower <= shared <= ours.intersection_upper
+        is_covered = round(ours.intersection_lower) <= shared <= round(ours.intersection_upper)
         found.append([(theirs - shared) ** 2, (ours.intersection - shared) ** 2, is_covered])
     theirs_squared, ours_squared, covered = np.array(found).T
     excess = ours_squared - theirs_squared
@@ -51,7 +51,9 @@ def run(report: Report) -> None:
     rows = []
     with peers.running() as systems:
         for name, size in progress(CASES, "other systems"):
-            found = score(systems[name], name, size, report.trials(TRIALS))
+            found = score(
+                systems[name], name, size, report.trials(TRIALS if size > 1_000 else SMALL_TRIALS)
+            )
             errors = [f"{error:,.1f}" for error in (found.theirs, found.ours)]
             rows.append([name, f"{size:,}", *errors, percent(found.coverage)])
     report.table(

@@ -65,7 +65,10 @@ def spark(tmp_path_factory, spark_folder):
         "spark.connect.grpc.binding.address": "127.0.0.1",
         # Short queries gain more from a quick start than from the optimising compiler.
         # Without that, the JVM would keep too little room for compiled code.
-        "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m",
+        "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m "
+        "-XX:+UseSerialGC -Xms1g",
+        # With the default of 100, the same classes are compiled again in every test.
+        "spark.sql.codegen.cache.maxEntries": "3000",
         "spark.driver.memory": "2g",
         "spark.sql.session.timeZone": "UTC",
         "spark.sql.shuffle.partitions": "2",

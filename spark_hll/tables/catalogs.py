@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import re
+import time
 from contextlib import suppress
 from dataclasses import dataclass, field
 from urllib.parse import quote, unquote
@@ -23,6 +24,8 @@ _SESSION_CATALOG = "spark_catalog"
 _NO_TABLE = re.compile(
     r"PATH_(DOES_NOT_EXIST|NOT_FOUND)|DELTA_MISSING_DELTA_TABLE|DELTA_TABLE_NOT_F"
 )
+_FOLDER_TAKEN = re.compile("NON_EMPTY_LOCATION|LOCATION_ALREADY_EXISTS")
+_CREATION_SECONDS = 5
 _PARTITION_SECTIONS = ("# Partition Information", "# Partitioning", "# Clustering Information")
 _NEEDS_COLUMN_MAPPING = re.compile(r"[ ,;{}()\n\t=]")
 
@@ -120,13 +123,16 @@ class Entry:
                 statement = f"CREATE TABLE {self.name} USING {self.using} {clauses}"
                 self.spark.sql(f"{statement} AS SELECT * FROM {view}").collect()
         except AnalysisException as error:
-            raise self._not_created(error) from None
+            # Delta fills a table's folder a moment before it tells the catalog.
+            time.sleep(_CREATION_SECONDS if _FOLDER_TAKEN.search(str(error)) else 0)
+            if not self._exists():
+                raise self._not_created(error) from None
 
     def _not_created(self, error: AnalysisException) -> ValueError:
         cause = str(error).splitlines()[0].partition(" SQLSTATE")[0]
         fix = (
             "if that folder holds this table, which a catalog in memory forgets, give its path"
-            if re.search("NON_EMPTY_LOCATION|LOCATION_ALREADY_EXISTS", cause)
+            if _FOLDER_TAKEN.search(cause)
             else f"check its catalog and schema, or for a folder write './{self}'"
         )
         return ValueError(f"cannot create the table {self} ({cause}); {fix}")

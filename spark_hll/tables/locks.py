@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import takewhile
 from pathlib import Path
 
 from spark_hll.tables.locations import Location
 
 _NAME = "_spark-hll.lock"
+_ATTEMPTS = 50
 
 
 @contextmanager
@@ -23,9 +24,9 @@ def locked(folder: Location | None) -> Iterator[bool]:
     try:
         yield descriptor is not None
     finally:
-        with suppress(OSError):
-            file.unlink()
         if descriptor is not None:
+            with suppress(OSError):
+                file.unlink()
             os.close(descriptor)
         with suppress(OSError):  # Unless a table has been written there.
             for made in missing:
@@ -37,19 +38,29 @@ def _acquire(file: Path) -> int | None:
         return None
     import fcntl
 
-    while True:
-        descriptor = None
-        try:
+    while (descriptor := _open(file)) is not None:
+        with ExitStack() as unless_held:
+            unless_held.callback(os.close, descriptor)
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX)
+            except OSError:  # A mount without locks.
+                with suppress(OSError):
+                    file.unlink()
+                return None
+            # The writer that we waited for has as a rule removed the file.
+            with suppress(FileNotFoundError):
+                if os.path.samestat(os.fstat(descriptor), file.stat()):
+                    unless_held.pop_all()
+                    return descriptor
+    return None
+
+
+def _open(file: Path) -> int | None:
+    """None for a folder that only Spark may write to."""
+    for _ in range(_ATTEMPTS):  # Another writer may just be removing the folder.
+        with suppress(OSError):
             file.parent.mkdir(parents=True, exist_ok=True)
-            descriptor = os.open(file, os.O_RDWR | os.O_CREAT, 0o666)
-            fcntl.flock(descriptor, fcntl.LOCK_EX)
-            if os.path.samestat(os.fstat(descriptor), file.stat()):
-                held, descriptor = descriptor, None
-                return held
-        except FileNotFoundError:
-            continue  # The writer that we waited for has removed it.
-        except OSError:
-            return None  # A mount without locks, or a folder that only Spark may write to.
-        finally:
-            if descriptor is not None:
-                os.close(descriptor)
+            return os.open(file, os.O_RDWR | os.O_CREAT, 0o666)
+        with suppress(OSError):  # Another user's file can be locked all the same.
+            return os.open(file, os.O_RDONLY)
+    return None

@@ -4,6 +4,8 @@ import errno
 import fcntl
 import os
 import shutil
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pyarrow.parquet as pq
@@ -13,6 +15,8 @@ from pyspark.sql import functions as F
 import spark_hll as hll
 from spark_hll.tables.folders import Folder
 from spark_hll.tables.locations import Location
+from spark_hll.tables.locks import locked
+from spark_hll.tables.targets import Target
 from tests.support import needs_classic, rows, stored, write
 from tests.tables.places import KINDS, Place, batch, day, expected, frame
 
@@ -164,3 +168,29 @@ def test_the_batch_is_computed_once_and_let_go(spark, folder):
     assert counter.value == 9
     assert set(spark.sparkContext._jsc.getPersistentRDDs().keySet()) <= set(held)
     assert rows(folder.read()) == [(stored(range(9)),)]
+
+
+@needs_classic
+def test_text_lies_on_sparks_file_system_and_a_path_on_this_machine(spark, session_settings):
+    for default, found in {"hdfs://nn:8020/": "hdfs://nn:8020/a/b", "dbfs:/": "dbfs:/a/b"}.items():
+        session_settings("fs.defaultFS", default)
+        assert Target.of(spark, "/a/b/", None).path == found
+        assert Target.of(spark, Path("/a/b"), None).path == "file:///a/b"
+        with pytest.raises(ValueError, match="from its root"):
+            Target.of(spark, "a/b", None)
+
+
+def test_one_holder_of_the_lock_at_a_time(tmp_path):
+    place, inside, crowds = Location.parse(str(tmp_path / "not/yet")), [], []
+
+    def hold(number):
+        with locked(place) as is_locked:
+            inside.append(number)
+            time.sleep(0.001)
+            crowds.append((is_locked, len(inside)))
+            inside.remove(number)
+
+    with ThreadPoolExecutor(6) as pool:
+        list(pool.map(hold, range(300)))
+    assert set(crowds) == {(True, 1)}
+    assert not list(tmp_path.rglob("*.lock"))
