@@ -1,1 +1,1 @@
-"""What a sketch is: keys, hash, registers, accumulator and codec. No Spark here."""
+"""What a sketch is: keys, hash, registers, accumulator and formats. No Spark here."""
