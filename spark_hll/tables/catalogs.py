@@ -18,6 +18,7 @@ from spark_hll.spark.sessions import setting
 from spark_hll.tables import sql
 from spark_hll.tables.batches import RECIPE, Batch
 from spark_hll.tables.locations import Location
+from spark_hll.tables.locks import locked
 from spark_hll.tables.table import Layout
 
 _SESSION_CATALOG = "spark_catalog"
@@ -26,6 +27,7 @@ _NO_TABLE = re.compile(
 )
 _FOLDER_TAKEN = re.compile("NON_EMPTY_LOCATION|LOCATION_ALREADY_EXISTS")
 _CREATION_SECONDS = 5
+_LOCAL = ("file:", "/")
 _PARTITION_SECTIONS = ("# Partition Information", "# Partitioning", "# Clustering Information")
 _NEEDS_COLUMN_MAPPING = re.compile(r"[ ,;{}()\n\t=]")
 
@@ -39,6 +41,7 @@ class Entry:
     using: str
     path: str | None = None
     layout: Layout | None = None
+    _warehouse: str = ""
     _details: dict[str, str] = field(default_factory=dict)
 
     def __str__(self) -> str:
@@ -53,6 +56,8 @@ class Entry:
             entry._check_format(using)
             return entry
         entry.using = using or ("iceberg" if is_iceberg else "delta")
+        own_warehouse = setting(spark, f"spark.sql.catalog.{catalog}.warehouse")
+        entry._warehouse = own_warehouse or setting(spark, "spark.sql.warehouse.dir") or ""
         if entry.using == "parquet":
             raise ValueError(
                 "a Parquet table in a catalog cannot merge; use Delta or Iceberg, or give a "
@@ -88,7 +93,7 @@ class Entry:
     def local_folder(self) -> Location | None:
         """The table's folder, if it is on this machine."""
         location = self._details.get("Location", "")
-        if location.startswith(("file:", "/")):
+        if location.startswith(_LOCAL):
             for folder in map(Location.parse, (location, unquote(location))):
                 if folder.is_folder():
                     return folder
@@ -107,7 +112,10 @@ class Entry:
             writer = rows.write.format("delta").options(**properties).mode("ignore")
             writer.partitionBy(*batch.partition_by).save(self.path)
         else:
-            self._create_named(rows, batch.partition_by, properties)
+            # It has no folder to lock yet, and on a local disk two first commits can both succeed.
+            is_local = self._warehouse.startswith(_LOCAL)
+            with locked(Location.parse(self._warehouse) if is_local else None):
+                self._create_named(rows, batch.partition_by, properties)
         self._describe()
 
     def _create_named(

@@ -15,6 +15,7 @@ from spark_hll.tables import fit, sql
 from spark_hll.tables.batches import Batch, holding
 from spark_hll.tables.catalogs import Entry
 from spark_hll.tables.hive import changed_value
+from spark_hll.tables.locks import locked
 from spark_hll.tables.table import OVERTAKEN
 from spark_hll.workers import kernels
 
@@ -41,11 +42,15 @@ class Lake:
     def add(self, batch: Batch) -> None:
         if self._entry.using == "delta":
             _refuse_empty_partition_values(batch)
-        if not self.layout:
-            self._entry.create(batch)
-            # The table that is there now may be another writer's.
-            self.layout = self._entry.layout
-            batch = fit.fitted(batch, self)
+        if self.layout:
+            return self._add(batch)
+        self._entry.create(batch)
+        # The table that is there now may be another writer's. One with a path is locked already.
+        self.layout = self._entry.layout
+        with locked(None if self._entry.path else self._entry.local_folder()):
+            return self._add(fit.fitted(batch, self))
+
+    def _add(self, batch: Batch) -> None:
         holding(_changes(batch, self.touched(batch)), lambda changes: self._merge(batch, changes))
 
     def _touched_partitions(self, batch: Batch) -> str:

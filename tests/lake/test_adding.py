@@ -1,5 +1,6 @@
 """What is particular to adding sketches to Delta and Iceberg. tests/tables has what is not."""
 
+import fcntl
 import shlex
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -8,7 +9,7 @@ import pytest
 
 import spark_hll as hll
 from spark_hll import cli
-from spark_hll.tables import lakes, merging
+from spark_hll.tables import catalogs, lakes, merging
 from tests.support import needs_classic, rows
 from tests.tables.places import Place, batch, day, events, expected
 
@@ -134,3 +135,25 @@ def test_the_command_reads_streams_and_writes_delta(spark, tmp_path, monkeypatch
     assert "--into-table" in run(f"rollup {flags} --into {history}").err
     assert cli.main(shlex.split(f"rollup {flags} --into-table {history} --precision 15")) == 1
     assert "precision 14" in capsys.readouterr().err
+
+
+@needs_classic
+def test_a_new_named_table_is_made_and_first_filled_under_a_lock(spark, tmp_path, monkeypatch):
+    place, held = Place(spark, "iceberg", tmp_path), []
+
+    def watch(owner, name, folder):
+        step = getattr(owner, name)
+
+        def watched(*arguments):
+            with (folder / "_spark-hll.lock").open() as lock, pytest.raises(BlockingIOError):
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            held.append(name)
+            return step(*arguments)
+
+        monkeypatch.setattr(owner, name, watched)
+
+    watch(catalogs.Entry, "_create_named", place.folder.parents[1])
+    watch(lakes.Lake, "_merge", place.folder)
+    place.add(batch(spark, *FIRST))
+    assert held == ["_create_named", "_merge"]
+    assert place.rows() == expected(FIRST)
