@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from copy import copy
+from copy import deepcopy
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -154,10 +154,7 @@ class Sketch:
         >>> round(hll.Sketch().update([5, 5.0, "5", None]).estimate())
         2
         """
-        state = copy(self._state)
-        for parts in key_batches(values):
-            state.add_keys(parts)
-        self._state = state
+        self._state = _with_keys(self._state, list(key_batches(values)))
         return self
 
     def estimate(self, method: str = "improved") -> float:
@@ -277,6 +274,24 @@ class Sketch:
         if not _is_empty(batch):
             self._state.add_sketches(_ONLY_GROUP, batch)
         return self
+
+
+def _with_keys(state: Accumulator, batches: list[list[pa.Array]]) -> Accumulator:
+    """The state with these keys counted. If one is refused, the given state has not changed."""
+    if sum(len(parts[0]) for parts in batches) >= 1 << state.precision:
+        state = deepcopy(state)
+        for parts in batches:
+            state.add_keys(parts)
+        return state
+    # So few keys are all hashed first, which costs less than a copy of the registers.
+    scheme, hashed = state.scheme, []
+    for parts in batches:
+        scheme = scheme.for_key([part.type for part in parts])
+        hashed += [coupons for _, coupons in scheme.key_coupons(parts, lambda: 0)]
+    state.scheme = scheme
+    for coupons in hashed:
+        state.add(np.zeros(len(coupons), np.int64), coupons)
+    return state
 
 
 def _is_empty(batch: Sketches) -> bool:

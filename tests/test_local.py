@@ -73,11 +73,23 @@ def test_a_refused_update_changes_nothing(values):
     assert sketch == Sketch()
 
 
-def test_a_refused_update_leaves_registers_as_they_were():
+@pytest.mark.parametrize("size", [500, 100_000])
+def test_a_refused_update_leaves_registers_as_they_were(size):
     sketch = Sketch().update(range(100_000))
     with pytest.raises(TypeError):
-        sketch.update([*range(-100_000, 0), object()])
+        sketch.update([*range(-size, 0), object()])
     assert sketch == Sketch().update(range(100_000))
+
+
+def test_small_updates_raise_only_their_own_sketch():
+    sketch = Sketch().update(range(10_000))
+    registers, same_size, union = sketch.registers, sketch.downsize(14), sketch | Sketch()
+    for start in range(10_000, 12_000, 10):
+        sketch.update(range(start, start + 10))
+    before = Sketch().update(range(10_000))
+    assert sketch == Sketch().update(range(12_000))
+    assert same_size == union == before
+    assert registers.tolist() == before.registers.tolist()
 
 
 def test_a_full_sketch_drops_only_the_rows_that_cannot_raise_it():

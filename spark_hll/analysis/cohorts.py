@@ -1,21 +1,27 @@
 """Retention: how much of a period's set is seen again some periods later."""
 
 from collections.abc import Iterable
+from functools import partial
+from itertools import groupby
 
-from pyspark.sql import DataFrame
+import numpy as np
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
+from pyspark.sql import types as T
 
-from spark_hll import functions as H
 from spark_hll.analysis.accounting import newcomers
 from spark_hll.analysis.calendar import Calendar, check_periods
-from spark_hll.analysis.inputs import check_same_groups, join_on
+from spark_hll.analysis.inputs import check_same_groups
 from spark_hll.analysis.timelines import Timeline
-from spark_hll.spark import udfs
 from spark_hll.spark.arguments import ColumnOrName, Columns, aliased, warn
-from spark_hll.spark.builtins import or_empty
+from spark_hll.spark.runs import map_runs
 from spark_hll.workers import kernels
+from spark_hll.workers.returns import compare_returns
+from spark_hll.workers.running import merging_repeats
 
 _COHORTS = ("active", "new")
+# A task holds a tile of three times as many sketches at once.
+_TILE_PERIODS = 64
 _RESULT = ("start", "period", "size", "retained", "lower", "upper", "rate")
 
 
@@ -71,35 +77,61 @@ def retention(
     keys = timeline.sets.keys
     names = timeline.sets.result_names(*_RESULT)
 
-    first, later = F.col("sketch"), or_empty(F.col("later"))
-    if cohort == "new":
-        cohorts, size = newcomers(timeline), F.col("size")
-        joint = udfs.apply(kernels.newcomers_again, first, later, F.col("before"))
-    else:
-        cohorts, size, joint = timeline.periods(), H.estimate(first), H.joint(first, later)
-    starts = (
-        cohorts.withColumnRenamed("period", "start")
-        .crossJoin(returns.sets.rows.agg(returns.calendar.last_whole(F.col("label")).alias("last")))
-        .withColumn("offset", F.explode(F.array(*map(F.lit, offsets))))
-        .withColumn("period", F.col("start") + F.col("offset"))
-        .where(F.col("period") <= F.col("last"))
-    )
-    seen_later = returns.periods().withColumnRenamed("sketch", "later")
-    pairs = join_on(starts, seen_later, [*keys, "period"], "left")
-    pairs = pairs.withColumns({"size": size, "joint": joint})
+    compare = partial(compare_returns, offsets=np.array(offsets), only_new=cohort == "new")
+    figures = ["size", *kernels.COHORT_FIELDS]
+    types = [*timeline.sets.key_types, T.LongType(), T.IntegerType()]
+    pairs = map_runs(
+        _tiles(newcomers(timeline) if cohort == "new" else timeline.periods(), returns, offsets),
+        [*keys, "band", "block"],
+        ["place"],
+        lambda columns, starts: compare(columns[2:], starts),
+        [*types, *[T.LongType()] * len(figures)],
+        prepare=merging_repeats,
+    ).toDF(*keys, "start", "offset", *figures)
     if unit == "day":
         _warn_of_whole_periods(timeline)
 
     # The joint estimate gives the share; one size for all of a start's periods gives the count.
-    size, joint = F.col("size"), F.col("joint")
-    share = F.try_divide(joint["intersection"], joint["intersection"] + joint["only_a"])
+    size, shared = F.col("size"), F.col("intersection")
+    share = F.try_divide(shared, shared + F.col("only_a"))
     retained = F.round(size * F.coalesce(share, F.lit(0))).cast("long")
-    lower = F.least(joint["intersection_lower"], retained)
-    upper = F.greatest(joint["intersection_upper"], retained)
-    figures = [F.col("offset"), size, retained, lower, upper, F.try_divide(retained, size)]
+    lower = F.least("intersection_lower", retained)
+    upper = F.greatest("intersection_upper", retained)
+    offset = F.coalesce("offset", F.lit(0))  # So that Spark knows that it is never NULL.
+    results = [offset, size, retained, lower, upper, F.try_divide(retained, size)]
     start = timeline.marked(timeline.calendar.start(F.col("start")), "start")
     groups = aliased(list(map(F.col, keys)), names[: len(keys)])
-    return pairs.select(*groups, start, *aliased(figures, names[len(keys) + 1 :]))
+    return pairs.select(*groups, start, *aliased(results, names[len(keys) + 1 :]))
+
+
+def _tiles(cohorts: DataFrame, returns: Timeline, offsets: list[int]) -> DataFrame:
+    """The rows of `compare_returns`, after the `band` and the `block` of their tile.
+
+    Offsets are cut into bands and cohorts into blocks. A tile has the cohorts of one block, and
+    the periods that the offsets of one band lead to. So it is small, whatever the offsets are.
+    """
+    keys, period = returns.sets.keys, F.col("period")
+    bands = [list(band) for _, band in groupby(offsets, lambda offset: offset // _TILE_PERIODS)]
+    ends = ", ".join(f"named_struct('band', {one[0]}, 'greatest', {one[-1]})" for one in bands)
+    in_bands = F.expr(f"inline(array({ends}))")
+    least, greatest, last = F.col("band"), F.col("greatest"), F.col("last")
+
+    def block_of(start: Column) -> Column:
+        return F.floor(start / _TILE_PERIODS)
+
+    def tile_rows(rows: DataFrame, block: Column, reach: Column, place: Column) -> DataFrame:
+        before = F.col("before") if "before" in rows.columns else F.lit(None).cast("binary")
+        size = F.col("size") if "size" in rows.columns else F.lit(None).cast("long")
+        parts = {"least": least, "reach": reach, "before": before, "size": size, "place": place}
+        named = aliased(list(parts.values()), list(parts))
+        return rows.select("band", block.alias("block"), *keys, *named, "sketch")
+
+    end = returns.sets.rows.agg(returns.calendar.last_whole(F.col("label")).alias("last"))
+    starts = cohorts.crossJoin(end).select("*", in_bands).where(period + least <= last)
+    blocks = F.explode(F.sequence(block_of(period - greatest), block_of(period - least)))
+    return tile_rows(starts, block_of(period), F.least(greatest, last - period), 2 * period).union(
+        tile_rows(returns.periods().select("*", in_bands), blocks, greatest, 2 * period + 1)
+    )
 
 
 def _check_comparable(timeline: Timeline, returns: Timeline) -> None:

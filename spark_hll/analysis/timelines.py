@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -13,11 +14,15 @@ from spark_hll.analysis.inputs import Sets, join_on, unmerged_sets
 from spark_hll.spark import builtins, reduction
 from spark_hll.spark.arguments import ColumnOrName, Columns, check_not_streaming, resolve, spelled
 from spark_hll.spark.grouping import aggregated
+from spark_hll.spark.scans import plans
 
 # 114 years of hours. More means a stray time, such as 9999-12-31.
 MAX_FILLED_PERIODS = 1_000_000
 # The rows of a period lie close together, so a task gains nothing by holding many periods.
 _MERGE_BUDGET = 32 << 20
+# Spark gives this much of a file to one task, so one can also merge it.
+_SMALL_TABLE_BYTES = 128 << 20
+_PLAIN_LABELS = T.IntegralType, T.StringType, T.BooleanType, T.DateType, T.TimestampType
 _DAY_PATTERN = "[yyyy-MM-dd][yyyyMMdd]"
 
 
@@ -57,8 +62,11 @@ class Timeline:
         lump_until: Column | None = None,
         fill: bool = False,
         in_format: bool = True,
+        may_repeat: bool = True,
     ) -> DataFrame:
-        """One row for each group and period: the keys, `period` (its number) and `sketch`.
+        """Rows for each group and period: the keys, `period` (its number) and `sketch`.
+
+        A small table's periods `may_repeat`: `merging_repeats` then spares it a shuffle.
 
         Periods before `read_from` are not read, and those up to `lump_until` count as that one.
         `fill` adds empty sketches, from each group's first period to the table's last. They are
@@ -76,6 +84,8 @@ class Timeline:
             first = period if read_from is None else F.greatest(period, read_from)
             every = self._every_period(first)
             numbered = numbered.union(_in_format_of(rows, every, keys) if in_format else every)
+        if may_repeat and self._is_small:
+            return numbered
         labels = [
             T.StructField(field.name, field.dataType) for field in numbered.schema.fields[:-1]
         ]
@@ -95,6 +105,12 @@ class Timeline:
         """A result's column of times, which tells plots its unit."""
         unit = self.calendar.unit
         return column.alias(name, metadata={} if unit == "day" else {UNIT_MARK: unit})
+
+    @cached_property
+    def _is_small(self) -> bool:
+        # Only a merge gives other labels, such as −0.0 and 0.0, one spelling.
+        are_plain = all(isinstance(kind, _PLAIN_LABELS) for kind in self.sets.key_types)
+        return are_plain and plans.source_bytes(self.sets.rows) <= _SMALL_TABLE_BYTES
 
     def _every_period(self, first_needed: Column) -> DataFrame:
         rows, keys = self.sets.rows, self.sets.keys

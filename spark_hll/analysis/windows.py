@@ -10,7 +10,7 @@ from spark_hll.analysis.calendar import Moment, check_periods
 from spark_hll.analysis.timelines import Timeline
 from spark_hll.spark.arguments import ColumnOrName, Columns
 from spark_hll.spark.runs import map_runs, scan_runs
-from spark_hll.workers.running import running_unions, sliding_windows
+from spark_hll.workers.running import merging_repeats, running_unions, sliding_windows
 
 
 def rolling(
@@ -63,14 +63,20 @@ def rolling(
     length = _window_length(days, periods, unit)
     timeline = Timeline.of(df, time, sketch, by, unit)
     first, keys = timeline.number_of(since), timeline.sets.keys
-    rows = timeline.periods(read_from=None if first is None else first - (length - 1), fill=fill)
+    read_from = None if first is None else first - (length - 1)
+    rows = timeline.periods(read_from=read_from, fill=fill, may_repeat=length > 1)
     if length > 1:
         # Each period goes to its own block, and to the next, whose windows reach back to it.
         block = F.floor(F.col("period") / length)
-        in_blocks = rows.withColumn("block", F.explode(F.array(block, block + 1)))
-        slide = partial(sliding_windows, length=length)
-        windows = map_runs(in_blocks, [*keys, "block"], ["period"], slide, _types(rows))
-        rows = windows.toDF(*rows.columns)
+        blocks = F.explode(F.array(block, block + 1)).alias("block")
+        rows = map_runs(
+            rows.select(*keys, blocks, "period", "sketch"),
+            [*keys, "block"],
+            ["period"],
+            partial(sliding_windows, length=length),
+            _types(rows),
+            prepare=merging_repeats,
+        ).toDF(*rows.columns)
     return timeline.named(rows, first, timeline.sets.sketch.name)
 
 

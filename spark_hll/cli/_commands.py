@@ -17,7 +17,7 @@ from spark_hll.cli._jobs import rollup, stream
 from spark_hll.cli._outputs import PICTURES, RESULTS, Output, print_rows, refuse_to_touch
 from spark_hll.cli._session import session
 from spark_hll.core.formats.choice import chosen_scheme
-from spark_hll.core.registers import USUAL_PRECISION
+from spark_hll.core.registers import DEFAULT_PRECISION, USUAL_PRECISION
 from spark_hll.estimators import GROWTH_FIELDS, check_confidence
 from spark_hll.spark.aggregator import with_counts
 from spark_hll.spark.arguments import quoted
@@ -42,7 +42,9 @@ def run(args: Namespace) -> None:
     if picture:
         require("matplotlib", extra="plot")
 
-    with session(args.command, verbose=args.verbose) as spark:
+    only_builds = bool(args.key) and args.command in ("sketch", "count")
+    small_rows = only_builds and args.scheme.precision <= DEFAULT_PRECISION
+    with session(args.command, verbose=args.verbose, small_rows=small_rows) as spark:
         if args.command in _TASKS:
             return _TASKS[args.command](spark, source, args)
         for target in filter(None, (output, picture)):

@@ -24,8 +24,11 @@ _CONF = files("spark_hll.cli") / "conf"
 
 
 @contextmanager
-def session(command: str, *, verbose: bool) -> Iterator[SparkSession]:
-    """Lend the active session as it is, or start one and stop it afterwards."""
+def session(command: str, *, verbose: bool, small_rows: bool = False) -> Iterator[SparkSession]:
+    """Lend the active session as it is, or start one and stop it afterwards.
+
+    `small_rows` says that no batch on its way to Python can come near 2 GB.
+    """
     if active := _active_session():
         yield active
         return
@@ -35,7 +38,8 @@ def session(command: str, *, verbose: bool) -> Iterator[SparkSession]:
         builder = builder.config(map=_settings("demo.conf"))
     spark = _launch(builder, verbose) if on_this_machine else builder.getOrCreate()
     try:
-        for name, value in _settings("session.conf").items():
+        wanted = _settings("session.conf") | (_settings("transfer.conf") if small_rows else {})
+        for name, value in wanted.items():
             if setting(spark, name) is None:
                 spark.conf.set(name, value)
         if not on_this_machine:

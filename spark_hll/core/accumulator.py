@@ -6,34 +6,29 @@ import numpy as np
 import pyarrow as pa
 
 from spark_hll.core.arrays import (
+    Bools,
     Bytes,
     Coupons,
     Ints,
     Words,
     places_in_runs,
+    ragged_range,
     run_starts,
     slices_by_weight,
 )
+from spark_hll.core.piles import BLOCK_ROWS, Pile
 from spark_hll.core.registers import raise_registers
 from spark_hll.core.schemes import Scheme
 from spark_hll.core.sketches import Sketches
-from spark_hll.core.tags import (
-    coupons_of,
-    distinct,
-    owners_of,
-    run_edges,
-    sorted_distinct,
-    tag_coupons,
-)
+from spark_hll.core.tags import coupons_of, owners_of, tag_coupons
 
-_BLOCK_ROWS = 1 << 15
 _SLICE_BYTES = 4 << 20
 # So few are merged faster one after another, each staying in the cache.
 _FEW_GROUPS = 32
-# While they are sorted, tagged coupons take this many times their size.
-_SORTING_COPIES = 3
 # Above this, finding the lowest register for each block costs more than it saves.
 _SCANNED_PRECISION = 20
+# One piled coupon in so many tells whether any group is near its limit.
+_SAMPLE_STEP = 61
 
 
 class Accumulator:
@@ -47,27 +42,18 @@ class Accumulator:
         self.scheme, self.precision = scheme, scheme.precision
         self._registers: Bytes = np.zeros((0, 1 << self.precision), np.uint8)
         self._register_rows: Ints = np.full(groups, -1)  # -1 while a group has coupons
-        self._pile = [tag_coupons(np.zeros(0, np.int64), np.zeros(0, scheme.coupon_type))]
-        self._piled = self._piled_when_thinned = 0
-        # Where each group starts, while the pile is one sorted array of distinct coupons.
+        self._pile, self._piled_when_thinned = Pile(scheme.coupon_type), 0
+        # Where each group starts, while the pile is sorted and has no repeats.
         self._edges: Ints | None = None
         self._in_runs = True  # Only the sorted coupons of sketches have been piled.
 
     def __len__(self) -> int:
         return len(self._register_rows)
 
-    def __copy__(self) -> "Accumulator":
-        twin = Accumulator(self.scheme)
-        # Piled arrays are replaced, never changed, so they can be shared.
-        vars(twin).update(vars(self), _pile=self._pile.copy())
-        twin._registers, twin._register_rows = self._registers.copy(), self._register_rows.copy()
-        return twin
-
     @property
     def nbytes(self) -> int:
         """The most memory that the present state will need."""
-        piled = self._piled * self._pile[0].ndim * self._pile[0].itemsize
-        return self._registers.nbytes + self._register_rows.nbytes + _SORTING_COPIES * piled
+        return self._registers.nbytes + self._register_rows.nbytes + self._pile.nbytes
 
     def grow(self, groups: int) -> None:
         """Add empty groups until there are this many."""
@@ -104,14 +90,18 @@ class Accumulator:
             self._register_rows >= 0, 2048 + (1 << self.precision), 64 + 4 * coupon_counts
         )
 
-    def sketches(self, part: slice = slice(None)) -> Sketches:
+    def sketches(self, part: slice | Ints = slice(None)) -> Sketches:
         """A copy of some groups' sketches."""
-        start, stop, _ = part.indices(len(self))
-        edges = self._settle()[start : stop + 1]
-        rows = self._register_rows[part]
-        coupons = coupons_of(self._pile[0][edges[0] : edges[-1]])
+        edges, rows = self._settle(), self._register_rows[part]
+        starts = edges[:-1][part]
+        counts = edges[1:][part] - starts
+        if isinstance(part, slice):
+            first = edges[part.indices(len(self))[0]]
+            tagged = self._pile.tagged[first : first + counts.sum()]
+        else:
+            tagged = self._pile.tagged.take(ragged_range(starts, counts), axis=0)
         registers = self._registers[rows[rows >= 0]]
-        return Sketches.of(self.scheme, rows >= 0, registers, np.diff(edges), coupons)
+        return Sketches.of(self.scheme, rows >= 0, registers, counts, coupons_of(tagged))
 
     def _lowest_register(self) -> int:
         """A value that most coupons fail to pass once a lone sketch is full; 0 for several."""
@@ -119,8 +109,8 @@ class Accumulator:
         return int(self._registers.min()) if lone and self.precision <= _SCANNED_PRECISION else 0
 
     def _add(self, groups: Ints, coupons: Coupons) -> None:
-        for start in range(0, len(coupons), _BLOCK_ROWS):
-            block = slice(start, start + _BLOCK_ROWS)
+        for start in range(0, len(coupons), BLOCK_ROWS):
+            block = slice(start, start + BLOCK_ROWS)
             if len(self._registers) == len(self):
                 rows = 0 if len(self) == 1 else self._register_rows.take(groups[block])
                 raise_registers(self._registers, rows, self.scheme.plain(coupons[block]))
@@ -128,11 +118,14 @@ class Accumulator:
             tagged = tag_coupons(groups[block], coupons[block])
             if not self.scheme.is_foreign and not coupons[block].all():
                 tagged = tagged[coupons[block] != 0]
-            self._pile.append(self._absorb(self._registers, self._register_rows, tagged))
-            self._piled, self._edges = self._piled + len(self._pile[-1]), None
+            if len(self._registers):
+                others = _absorb(self._registers, self._register_rows, tagged, self.scheme)
+                tagged = tagged.compress(others, axis=0)
+            self._pile.add(tagged)
+            self._edges = None
             # Thinning only when the pile has doubled keeps the total work linear.
-            if self._piled >= _BLOCK_ROWS + 2 * self._piled_when_thinned:
-                self._set_pile(self._thinned())
+            if len(self._pile) >= BLOCK_ROWS + 2 * self._piled_when_thinned:
+                self._thin()
 
     def _add_registers(self, groups: Ints, registers: Bytes) -> None:
         new = groups[self._register_rows[groups] < 0]
@@ -151,80 +144,79 @@ class Accumulator:
             registers = np.maximum(self._registers[rows], registers)
         self._registers[rows] = registers
 
-    def _set_pile(self, tagged: Words) -> None:
-        self._pile, self._piled, self._piled_when_thinned = [tagged], len(tagged), len(tagged)
+    def _thin(self) -> None:
+        """Move the groups with more non-zero registers than the limit off the pile."""
+        if len(self._registers) or self._may_have_large_groups():
+            counts, limit = self._pile.counts(len(self)), self.scheme.coupon_limit
+            large = np.flatnonzero((counts > limit) | (counts > 0) & (self._register_rows >= 0))
+            staying = self._try_registers(large) if len(large) else large
+            # Many coupons in few registers are repeats.
+            if counts[staying].sum() > 2 * limit * len(staying):
+                self._pile.drop_repeats()
+        self._piled_when_thinned = len(self._pile)
 
-    def _thinned(self) -> Words:
-        """Take the pile, less the coupons of groups with more non-zero registers than the limit."""
-        tagged, self._pile = np.concatenate(self._pile), []
-        counts = _count_by_group(tagged, len(self))
-        limit = self.scheme.coupon_limit
-        large = np.flatnonzero((counts > limit) | (counts > 0) & (self._register_rows >= 0))
-        if not len(large):
-            return tagged
+    def _may_have_large_groups(self) -> bool:
+        """By a sample. One that it misses is sorted with the others, to the same end."""
+        most = np.bincount(owners_of(self._pile.tagged[::_SAMPLE_STEP]), minlength=1).max()
+        return bool((most + 1) * _SAMPLE_STEP >= self.scheme.coupon_limit)
+
+    def _try_registers(self, groups: Ints) -> Ints:
+        """Keep registers for those of these groups that need them; return the others."""
         trial_rows = np.full(len(self), -1)
-        trial_rows[large] = np.arange(len(large))
-        trial = np.zeros((len(large), 1 << self.precision), np.uint8)
-        others = self._absorb(trial, trial_rows, tagged)
-        moving = (np.count_nonzero(trial, axis=1) > limit) | (self._register_rows[large] >= 0)
-        self._add_registers(large[moving], trial if moving.all() else trial[moving])
-        if moving.all():
-            return others
-        tagged = tagged.compress(self._register_rows.take(owners_of(tagged)) < 0, axis=0)
-        # Many coupons in few registers are repeats.
-        repeating = counts[large[~moving]].sum() > 2 * limit * (~moving).sum()
-        return distinct(tagged) if repeating else tagged
+        trial_rows[groups] = np.arange(len(groups))
+        trial = np.zeros((len(groups), 1 << self.precision), np.uint8)
+        for block in self._pile.blocks():
+            _absorb(trial, trial_rows, self._pile.tagged[block], self.scheme)
+        moving = np.count_nonzero(trial, axis=1) > self.scheme.coupon_limit
+        moving |= self._register_rows[groups] >= 0
+        if moving.any():
+            self._add_registers(groups[moving], trial if moving.all() else trial[moving])
+            pile, has_coupons = self._pile, self._register_rows < 0
+            pile.keep(lambda block: has_coupons.take(owners_of(pile.tagged[block])))
+        return groups.compress(~moving)
 
     def _settle(self) -> Ints:
         """Sort the pile and drop its repeats; return where each group starts and the last ends."""
         if self._edges is None:
-            tagged = self._highest_of_each_mark(
-                sorted_distinct(self._thinned(), in_runs=self._in_runs)
-            )
-            counts = np.diff(run_edges(tagged, len(self)))
-            outgrown = np.flatnonzero(self.scheme.outgrown(counts, lambda: coupons_of(tagged)))
+            pile, scheme = self._pile, self.scheme
+            self._thin()
+            pile.sort(in_runs=self._in_runs)
+            if scheme.is_foreign:
+                pile.keep(_highest_of_each_mark(pile.tagged, scheme).__getitem__)
+            counts = pile.sorted_counts(len(self))
+            outgrown = np.flatnonzero(scheme.outgrown(counts, lambda: coupons_of(pile.tagged)))
             if len(outgrown):
                 self._add_registers(outgrown, np.zeros((1, 1), np.uint8))
-                tagged = self._absorb(self._registers, self._register_rows, tagged)
+                registers, rows = self._registers, self._register_rows
+                pile.keep(lambda block: _absorb(registers, rows, pile.tagged[block], scheme))
                 counts[outgrown] = 0
-            self._set_pile(tagged)
-            self._edges = np.append(0, np.cumsum(counts))
+            self._piled_when_thinned, self._edges = len(pile), np.append(0, np.cumsum(counts))
         return self._edges
 
-    def _highest_of_each_mark(self, tagged: Words) -> Words:
-        """Of sorted coupons."""
-        if not self.scheme.is_foreign:
-            return tagged
-        starts = run_starts(self.scheme.marks(coupons_of(tagged))) | run_starts(owners_of(tagged))
-        return tagged if starts.all() else tagged[np.roll(starts, -1)]
 
-    def _absorb(self, registers: Bytes, rows_of_groups: Ints, tagged: Words) -> Words:
-        """Insert the coupons of groups that have a row of these registers; return the others."""
-        if not len(registers) or not len(tagged):
-            return tagged
-        others = []
-        for start in range(0, len(tagged), _BLOCK_ROWS):
-            block = tagged[start : start + _BLOCK_ROWS]
-            rows = rows_of_groups.take(owners_of(block))
-            held = slice(None) if rows.min() >= 0 else np.flatnonzero(rows >= 0)
-            raise_registers(registers, rows[held], self.scheme.plain(coupons_of(block[held])))
-            others.append(block.compress(rows < 0, axis=0))
-        return np.concatenate(others)
+def _absorb(registers: Bytes, rows_of_groups: Ints, tagged: Words, scheme: Scheme) -> Bools:
+    """Insert the coupons of groups that have a row of these registers; mark the others."""
+    rows = rows_of_groups.take(owners_of(tagged))
+    others = rows < 0
+    held = np.flatnonzero(~others) if others.any() else slice(None)
+    raise_registers(registers, rows[held], scheme.plain(coupons_of(tagged[held])))
+    return others
 
 
-def _count_by_group(tagged: Words, groups: int) -> Ints:
-    """In blocks, because a temporary of the pile's size costs more than the counting."""
-    counts, step = np.zeros(groups, np.int64), max(_BLOCK_ROWS, 2 * groups)
-    for start in range(0, len(tagged), step):
-        counts += np.bincount(owners_of(tagged[start : start + step]), minlength=groups)
-    return counts
+def _highest_of_each_mark(tagged: Words, scheme: Scheme) -> Bools:
+    """Of sorted coupons."""
+    starts = run_starts(scheme.marks(coupons_of(tagged))) | run_starts(owners_of(tagged))
+    return np.roll(starts, -1)
 
 
-def results(accumulators: Sequence[Accumulator]) -> Iterator[tuple[slice, list[Sketches]]]:
+def results(
+    accumulators: Sequence[Accumulator], groups: Ints | None = None
+) -> Iterator[tuple[slice | Ints, list[Sketches]]]:
     """The sketches of accumulators that share their groups, a few megabytes at a time."""
     sizes = np.sum([accumulator.sizes() for accumulator in accumulators], axis=0)
-    for part in slices_by_weight(sizes, _SLICE_BYTES):
-        yield part, [accumulator.sketches(part) for accumulator in accumulators]
+    for part in slices_by_weight(sizes if groups is None else sizes[groups], _SLICE_BYTES):
+        some = part if groups is None else groups[part]
+        yield some, [accumulator.sketches(some) for accumulator in accumulators]
 
 
 def _max_by_group(groups: Ints, registers: Bytes) -> tuple[Ints, Bytes]:

@@ -36,6 +36,20 @@ def places_in_runs(starts: Bools) -> Ints:
     return positions - np.maximum.accumulate(np.where(starts, positions, 0))
 
 
+def distinct_values(values: Ints) -> list[int]:
+    """In order. As a rule there is one, which needs no sort."""
+    is_one = len(values) and values.min() == values.max()
+    found: list[int] = (values[:1] if is_one else np.unique(values)).tolist()
+    return found
+
+
+def stable_order(numbers: Ints) -> Ints:
+    """A stable `argsort` of numbers below 2^31, by numpy's much faster sort of plain values."""
+    paired = numbers << 32 | np.arange(len(numbers))
+    paired.sort()
+    return paired & 0xFFFFFFFF
+
+
 def slices_by_weight(weights: Ints, budget: int) -> Iterator[slice]:
     """Cut a sequence into slices that pass `budget` by one element at most."""
     slice_number = (np.cumsum(weights) - weights) // budget

@@ -68,9 +68,10 @@ def byte_strings(array: pa.Array) -> tuple[Bytes, Ints]:
     return used, np.subtract(offsets, offsets[0], dtype=np.int64)
 
 
-def binary_array(data: Bytes, offsets: Ints) -> pa.Array:
+def binary_array(data: Bytes, offsets: Ints, null: Bools | None = None) -> pa.Array:
     """The inverse of `byte_strings`."""
-    buffers = [None, pa.array(offsets, pa.int32()).buffers()[1], pa.py_buffer(data)]
+    validity = pa.array(~null).buffers()[1] if null is not None and null.any() else None
+    buffers = [validity, pa.array(offsets, pa.int32()).buffers()[1], pa.py_buffer(data)]
     return pa.Array.from_buffers(pa.binary(), len(offsets) - 1, buffers)
 
 

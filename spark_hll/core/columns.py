@@ -1,12 +1,12 @@
 """Arrow columns of stored sketches: NULLs, mixed schemes and bounded memory, handled once."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
 
 from spark_hll.core.accumulator import Accumulator, results
-from spark_hll.core.arrays import Bools, Ints, slices_by_weight
+from spark_hll.core.arrays import Bools, Ints, distinct_values, slices_by_weight, stable_order
 from spark_hll.core.buffers import is_list, list_owners
 from spark_hll.core.formats import (
     NO_SCHEME,
@@ -27,6 +27,8 @@ from spark_hll.core.sketches import Sketches
 
 # Decoded sketches of this size stay in the CPU's cache.
 _DECODED_BYTES = 4 << 20
+# The solvers have a cost for each batch, and gain more from twice as many than the cache loses.
+_ESTIMATED_BYTES = 8 << 20
 
 # Spark finds the precision at which sketches of ours meet as their lowest rank. An empty sketch
 # ranks at EMPTY_RANK − p: above all others, and among the empty ones the most precise comes first.
@@ -54,10 +56,10 @@ def decoded_rows(columns: Sequence[pa.Array]) -> Iterator[tuple[Ints, list[Sketc
     codes = meet([column.codes for column in stored], [column.empty for column in stored])
     complete = ~np.any([column.null for column in stored], axis=0)
     weights = np.max([_decoded_bytes(column) for column in stored], axis=0)
-    for code in np.unique(codes[complete]).tolist():
+    for code in distinct_values(codes[complete]):
         alike, scheme = np.flatnonzero(complete & (codes == code)), scheme_of(code)
         least = 0 if scheme.collisions else 1 << scheme.precision
-        for part in slices_by_weight(np.maximum(weights[alike], least), _DECODED_BYTES):
+        for part in slices_by_weight(np.maximum(weights[alike], least), _ESTIMATED_BYTES):
             rows = alike[part]
             yield rows, [decode(column.take(rows), scheme).for_estimates() for column in stored]
 
@@ -73,7 +75,7 @@ def decoded_pairs(
     codes = meet(
         [stored.codes[left], stored.codes[right]], [stored.empty[left], stored.empty[right]]
     )
-    for code in np.unique(codes).tolist():
+    for code in distinct_values(codes):
         pairs = np.flatnonzero(codes == code)
         of_a, in_a = np.unique(left[pairs], return_inverse=True)
         of_b, in_b = np.unique(right[pairs], return_inverse=True)
@@ -126,7 +128,7 @@ def validity(column: pa.Array) -> Bools:
         try:
             stored = Stored.read(column, rows)
             parts = list(slices_by_weight(_decoded_bytes(stored), _DECODED_BYTES))
-            if len(codes := np.unique(stored.codes).tolist()) > 1:
+            if len(codes := distinct_values(stored.codes)) > 1:
                 pending += [rows[stored.codes == code] for code in codes]
             elif len(parts) > 1:
                 pending += [rows[part] for part in parts]
@@ -143,20 +145,30 @@ def empty_sketch(scheme: Scheme) -> bytes:
     return bytes(encode(Accumulator(scheme, 1).sketches())[0].as_py())
 
 
-def _merge_at(stored: Stored, groups: Ints, codes: Ints) -> pa.Array:
-    """Merge each group in the scheme of its code; NO_SCHEME asks for NULL."""
+def by_scheme(codes: Ints, make: Callable[[Bools, Scheme], Iterable[pa.Array]]) -> pa.Array:
+    """A column of sketches, those of each scheme made at once. NO_SCHEME asks for NULL."""
     pieces, places, written = [pa.array([], pa.binary())], np.full(len(codes), -1), 0
-    for code in np.unique(codes[codes != NO_SCHEME]).tolist():
+    found = distinct_values(codes)
+    for code in (code for code in found if code != NO_SCHEME):
         chosen = codes == code
-        numbers = np.cumsum(chosen) - 1
-        rows = np.flatnonzero(chosen[groups])
+        pieces += make(chosen, scheme_of(code))
+        places[chosen] = written + np.arange(chosen.sum())
+        written += int(chosen.sum())
+    column = pa.concat_arrays(pieces)
+    is_in_order = len(found) == 1 and written
+    return column if is_in_order else column.take(pa.array(places, mask=places < 0))
+
+
+def _merge_at(stored: Stored, groups: Ints, codes: Ints) -> pa.Array:
+    """Merge each group in the scheme of its code."""
+
+    def merged(chosen: Bools, scheme: Scheme) -> Iterator[pa.Array]:
+        numbers, rows = np.cumsum(chosen) - 1, np.flatnonzero(chosen[groups])
         # Ordering the rows leaves far less to do than ordering their coupons.
-        rows = rows[np.argsort(groups[rows], kind="stable")]
-        count = int(chosen.sum())
-        pieces += _merge_ordered(stored.take(rows), numbers[groups[rows]], count, scheme_of(code))
-        places[chosen] = written + numbers[chosen]
-        written += count
-    return pa.concat_arrays(pieces).take(pa.array(places, mask=places < 0))
+        rows = rows[stable_order(groups[rows])]
+        return _merge_ordered(stored.take(rows), numbers[groups[rows]], int(chosen.sum()), scheme)
+
+    return by_scheme(codes, merged)
 
 
 def _merge_ordered(stored: Stored, groups: Ints, count: int, scheme: Scheme) -> Iterator[pa.Array]:

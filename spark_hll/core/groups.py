@@ -16,6 +16,8 @@ from spark_hll.core.arrays import Ints
 from spark_hll.core.buffers import fixed_values, nulls
 from spark_hll.core.keys import digests
 
+_NO_TABLE = np.zeros(0, np.int32)
+
 
 class Groups:
     """The groups seen so far, numbered from 0. With no label columns there is one."""
@@ -48,10 +50,11 @@ class Groups:
             numbers = prefix.number(pa.array(numbers << 32 | own.number(column)))
         count = len((self._prefixes or self._columns)[-1])
         if count > self._count:
-            examples = np.empty(count, np.int64)
-            examples[numbers] = np.arange(rows)
+            examples = np.empty(count - self._count, np.int64)
+            of_new = np.flatnonzero(numbers >= self._count)
+            examples[numbers[of_new] - self._count] = of_new
             for pieces, column in zip(self._labels, columns, strict=True):
-                pieces.append(_as_label(column.take(examples[self._count :])))
+                pieces.append(_as_label(column.take(examples)))
             self._count = count
         return numbers
 
@@ -61,6 +64,8 @@ class _Numbering:
 
     def __init__(self) -> None:
         self._known: pa.Array | None = None
+        # The numbers of the integers from `_low` on, and -1 for those that are not known.
+        self._table, self._low = _NO_TABLE, 0
 
     def __len__(self) -> int:
         return 0 if self._known is None else len(self._known)
@@ -72,28 +77,26 @@ class _Numbering:
         if integral and not values.null_count:
             raw = _integers(values)
             low, high = int(raw.min()), int(raw.max())
-            if high - low < 4 * len(raw):
+            if high - low < max(4 * len(raw), len(self._table)):
                 return self._number_range(values, low, high)
         return self._number_values(values)
 
     def _number_range(self, values: pa.Array, low: int, high: int) -> Ints:
         """Integers of a short range are looked up in a table, which spares hashing them."""
-        if self._known is None:
-            self._known = pa.array([], values.type)
-        known = _integers(self._known)
-        inside = np.flatnonzero((known >= low) & (known <= high) & ~nulls(self._known))
-        table = np.full(high - low + 1, -1)
-        table[known[inside].astype(np.int64) - low] = inside
-        positions = np.subtract(_integers(values), low, dtype=np.int64)
-        numbers: Ints = table.take(positions)
-        if numbers.min() >= 0:
-            return numbers
-        table[positions[numbers < 0]] = -2
-        new = np.flatnonzero(table == -2)
-        table[new] = len(known) + np.arange(len(new))
-        added = pa.array((low + new).astype(known.dtype), values.type)
-        self._known = pa.concat_arrays([self._known, added])
-        return table.take(positions, out=numbers)
+        known = pa.array([], values.type) if self._known is None else self._known
+        if low < self._low or high >= self._low + len(self._table):
+            self._table, self._low = _table_of(known, low, high), low
+        positions = np.subtract(_integers(values), self._low, dtype=np.int64)
+        numbers: NDArray[np.int32] = self._table.take(positions)
+        if len(unknown := np.flatnonzero(numbers < 0)):
+            self._table[positions[unknown]] = -2
+            new = np.flatnonzero(self._table == -2)
+            self._table[new] = len(known) + np.arange(len(new))
+            added = pa.array((self._low + new).astype(_integers(values).dtype), values.type)
+            known = pa.concat_arrays([known, added])
+            numbers[unknown] = self._table.take(positions[unknown])
+        self._known = known
+        return numbers.astype(np.int64)
 
     def _number_values(self, values: pa.Array) -> Ints:
         kind = values.type
@@ -104,7 +107,7 @@ class _Numbering:
         # Arrow numbers values as they first appear, so the known ones keep their numbers.
         pieces = [values] if self._known is None else [self._known, values]
         encoded = pc.dictionary_encode(pa.chunked_array(pieces), "encode").chunks[-1]
-        self._known = encoded.dictionary
+        self._known, self._table = encoded.dictionary, _NO_TABLE
         return fixed_values(encoded.indices, np.int32).astype(np.int64)
 
     def _number_entries(self, entries: pa.Array, positions: Ints) -> Ints:
@@ -114,6 +117,14 @@ class _Numbering:
         numbers: Ints = np.empty(len(entries), np.int64)
         numbers[used] = self._number_values(entries.filter(pa.array(used)))
         return np.asarray(numbers.take(positions))
+
+
+def _table_of(known: pa.Array, low: int, high: int) -> NDArray[np.int32]:
+    """The place among the known integers of each from `low` to `high`, or -1."""
+    integers, table = _integers(known), np.full(high - low + 1, -1, np.int32)
+    inside = np.flatnonzero((integers >= low) & (integers <= high) & ~nulls(known))
+    table[integers[inside].astype(np.int64) - low] = inside
+    return table
 
 
 def _integers(values: pa.Array) -> NDArray[Any]:

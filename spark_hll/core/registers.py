@@ -23,6 +23,8 @@ DEFAULT_PRECISION = 14
 MAX_STORED_PRECISION = 21
 STORED_Q = 62
 MAX_LIST_COUPONS = 7
+# Registers worked on at a time, so that their temporaries stay in the processor's cache.
+CACHED_REGISTERS = 1 << 18
 # As defaults of arguments. For another format they stand for its own.
 USUAL_PRECISION, USUAL_Q = _NotGiven(DEFAULT_PRECISION), _NotGiven(STORED_Q)
 

@@ -81,6 +81,12 @@ class Sketches:
         coupons = self.coupons[ragged_range(starts, counts)]
         return Sketches(dense, self.registers[register_rows], counts, coupons, self.q, self.foreign)
 
+    def registers_at(self, rows: Ints) -> Bytes:
+        """`take(rows).all_registers()`, which for consecutive rows of registers is no copy."""
+        if len(self.registers) == len(self) and len(rows) and (np.diff(rows) == 1).all():
+            return self.registers[rows[0] : rows[-1] + 1]
+        return self.take(rows).all_registers()
+
     def all_registers(self) -> Bytes:
         """The registers of every sketch (sketches × 2^p), coupons included. Do not write to it."""
         if self.dense.all():

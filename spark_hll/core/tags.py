@@ -4,7 +4,6 @@ A coupon of 32 bits shares a word with its owner. One of 64 has a row of two wor
 """
 
 import numpy as np
-import pyarrow as pa
 
 from spark_hll.core.arrays import Coupons, Ints, Words, run_starts
 
@@ -31,11 +30,8 @@ def coupons_of(tagged: Words) -> Coupons:
     return tagged.astype(np.uint32) if tagged.ndim == 1 else tagged[:, 1].copy()
 
 
-def sorted_distinct(tagged: Words, *, in_runs: bool = False) -> Words:
-    """In order, each once. `tagged` is used up. `in_runs` says that it is made of sorted runs."""
-    if tagged.ndim == 1:
-        tagged.sort(kind="stable" if in_runs else "quicksort")
-        return tagged[run_starts(tagged)]
+def sorted_distinct_pairs(tagged: Words, *, in_runs: bool) -> Words:
+    """Rows of two words in order, each once. `in_runs` says that they are made of sorted runs."""
     leading = tagged[:, 0] << _HALF | tagged[:, 1] >> _HALF
     tagged = tagged.take(leading.argsort(kind="stable" if in_runs else "quicksort"), axis=0)
     owners, coupons = tagged.T
@@ -43,16 +39,3 @@ def sorted_distinct(tagged: Words, *, in_runs: bool = False) -> Words:
     if ((coupons[1:] < coupons[:-1]) & (owners[1:] == owners[:-1])).any():
         tagged = tagged.take(np.lexsort([coupons, owners]), axis=0)
     return tagged.compress(run_starts(tagged[:, 0]) | run_starts(tagged[:, 1]), axis=0)
-
-
-def run_edges(tagged: Words, owners: int) -> Ints:
-    """Where the sorted coupons of each owner start, and where the last one's end."""
-    firsts = np.arange(owners + 1, dtype=np.uint64)
-    if tagged.ndim == 1:
-        return np.searchsorted(tagged, firsts << _HALF)
-    return np.searchsorted(tagged[:, 0], firsts)
-
-
-def distinct(tagged: Words) -> Words:
-    """Each once, in any order. Where most are repeats, hashing drops them faster than sorting."""
-    return np.array(pa.array(tagged).unique()) if tagged.ndim == 1 else sorted_distinct(tagged)

@@ -18,7 +18,7 @@ from spark_hll.estimators.options import (
 from spark_hll.estimators.pairs import joint, joint_pairs
 from spark_hll.estimators.segments import Segment
 from spark_hll.estimators.similarity import equal_register_bounds
-from spark_hll.estimators.single import bounds, estimate
+from spark_hll.estimators.single import bounds, estimate, estimate_with_bounds
 
 __all__ = [
     "GROWTH_FIELDS",
@@ -33,6 +33,7 @@ __all__ = [
     "check_set_count",
     "equal_register_bounds",
     "estimate",
+    "estimate_with_bounds",
     "growth",
     "intersection",
     "joint",

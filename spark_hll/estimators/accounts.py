@@ -7,7 +7,7 @@ from spark_hll.core.sketches import Sketches
 from spark_hll.estimators.intervals import Interval
 from spark_hll.estimators.many import venn
 from spark_hll.estimators.pairs import joint
-from spark_hll.estimators.single import bounds, estimate
+from spark_hll.estimators.single import estimate_with_bounds
 
 _FIGURES = ("active", "new", "retained", "returned", "churned")
 GROWTH_FIELDS = (*_FIGURES, *(f"{name}_{end}" for name in _FIGURES for end in ("lower", "upper")))
@@ -23,7 +23,8 @@ def growth(now: Sketches, last: Sketches, history: Sketches) -> dict[str, Floats
     """
     pair = joint(now, last)
     sizes, lower, upper = (figure.T for figure in venn([now, last, history]))
-    active = np.rint(estimate(now))
+    size, *of_active = estimate_with_bounds(now, 0.95)
+    active = np.rint(size)
     retained = _part(active, pair["intersection"], pair["only_a"])
     returned = _part(active - retained, sizes[_FIRST_AND_HISTORY], sizes[_ONLY_FIRST])
     figures = [active, active - retained - returned, retained, returned, np.rint(pair["only_b"])]
@@ -34,12 +35,12 @@ def growth(now: Sketches, last: Sketches, history: Sketches) -> dict[str, Floats
     def of_region(region: int) -> Interval:
         return Interval(lower[region], upper[region]).within(0, pair["only_a_upper"])
 
-    intervals = [bounds(now, 0.95), of_region(_ONLY_FIRST), of_pair("intersection")]
+    intervals = [Interval(*of_active), of_region(_ONLY_FIRST), of_pair("intersection")]
     intervals += [of_region(_FIRST_AND_HISTORY), of_pair("only_b")]
     ends = [
         np.rint(end)
         for interval, figure in zip(intervals, figures, strict=True)
-        for end in Interval(*interval).around(figure)
+        for end in interval.around(figure)
     ]
     return dict(zip(GROWTH_FIELDS, figures + ends, strict=True))
 

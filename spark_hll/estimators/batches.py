@@ -45,6 +45,6 @@ def register_statistic(
     """Apply `count` to the registers of the comparisons, expanding few coupons at a time."""
     parts = []
     for piece in row_slices(rows.shape[1], 1 << sets[0].precision, _CHUNK_REGISTERS):
-        taken = [batch.take(own[piece]) for batch, own in zip(sets, rows, strict=True)]
-        parts.append(count([batch.all_registers() for batch in taken], sets[0].q))
+        taken = [batch.registers_at(own[piece]) for batch, own in zip(sets, rows, strict=True)]
+        parts.append(count(taken, sets[0].q))
     return np.concatenate(parts)

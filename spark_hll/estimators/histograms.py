@@ -5,9 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spark_hll.core.arrays import Bools, Bytes, Floats, Ints, row_slices
-
-# Registers worked on at a time, so that their temporaries stay in the processor's cache.
-CACHED_REGISTERS = 1 << 18
+from spark_hll.core.registers import CACHED_REGISTERS
 
 
 class Summary(NamedTuple):

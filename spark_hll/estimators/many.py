@@ -17,7 +17,7 @@ from spark_hll.estimators.options import (
 )
 from spark_hll.estimators.pair_statistic import count_pairs
 from spark_hll.estimators.pairs import joint
-from spark_hll.estimators.single import bounds, estimate
+from spark_hll.estimators.single import estimate, estimate_with_bounds
 from spark_hll.estimators.statistic import count_patterns
 from spark_hll.estimators.subsets import sum_selected
 
@@ -66,8 +66,9 @@ def segment(sets: Sequence[Sketches], selected: Bools, confidence: float = 0.95)
 def _regions(sets: Sequence[Sketches], confidence: float | None) -> Floats:
     """The sizes, then the lower and upper ends unless `confidence` is None: (…, regions, rows)."""
     if len(sets) == 1:
-        ends = () if confidence is None else bounds(sets[0], confidence)
-        return np.array([estimate(sets[0]), *ends])[:, None]
+        if confidence is None:
+            return estimate(sets[0])[None, None]
+        return np.array(estimate_with_bounds(sets[0], confidence))[:, None]
     suffixes = [""] if confidence is None else ["", "_lower", "_upper"]
     if len(sets) == 2:
         fields = joint(sets[0], sets[1], "ml", confidence)

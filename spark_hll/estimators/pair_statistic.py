@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from spark_hll.core.arrays import Bytes, Ints, row_slices
 from spark_hll.core.histogram import register_counts
-from spark_hll.estimators.histograms import CACHED_REGISTERS
+from spark_hll.core.registers import CACHED_REGISTERS
 from spark_hll.estimators.statistic import A_ABOVE, A_BELOW, B_ABOVE, B_BELOW, EQUAL
 
 # Registers multiplied at a time. Two counts of up to this many fit in one float32.
@@ -27,12 +27,18 @@ def count_pairs(pair: Sequence[Bytes], q: int) -> Ints:
         cells += b[block]
         table = register_counts(cells, levels * levels).reshape(-1, levels, levels)
         found = counts[block, :, :levels]
-        found[:, EQUAL] = np.einsum("rii->ri", table)
-        found[:, A_BELOW] = np.einsum("rij,ij->ri", table, b_higher)
-        found[:, B_ABOVE] = np.einsum("rij,ij->rj", table, b_higher)
-        found[:, A_ABOVE] = np.einsum("rij->ri", table) - found[:, EQUAL] - found[:, A_BELOW]
-        found[:, B_BELOW] = np.einsum("rij->rj", table) - found[:, EQUAL] - found[:, B_ABOVE]
+        found[:, EQUAL] = table.diagonal(0, 1, 2)
+        found[:, A_ABOVE], found[:, B_BELOW] = _margins(table)
+        table *= b_higher
+        found[:, A_BELOW], found[:, B_ABOVE] = _margins(table)
+    counts[:, A_ABOVE] -= counts[:, EQUAL] + counts[:, A_BELOW]
+    counts[:, B_BELOW] -= counts[:, EQUAL] + counts[:, B_ABOVE]
     return counts
+
+
+def _margins(tables: Ints) -> tuple[Ints, Ints]:
+    """The sums of each table's rows, and of its columns."""
+    return np.einsum("rij->ri", tables), np.einsum("rij->rj", tables)
 
 
 class BlockStatistic:

@@ -76,7 +76,7 @@ def _statistics(a: Sketches, b: Sketches, rows: Ints, pairs: Ints) -> Iterator[t
         of_b, right = np.unique(rows[1, tile], return_inverse=True)
         if _block_pays(len(of_a), len(of_b), size):
             scattered[start : start + size] = False
-            block = BlockStatistic(a.take(of_a).all_registers(), b.take(of_b).all_registers(), a.q)
+            block = BlockStatistic(a.registers_at(of_a), b.registers_at(of_b), a.q)
             for piece in row_slices(size, 1, _SOLVED_TOGETHER):
                 yield tile[piece], block.take(left[piece], right[piece])
     pairs = pairs[scattered]

@@ -24,15 +24,22 @@ def estimate(sketches: Sketches, method: str = "improved") -> Floats:
 
 def bounds(sketches: Sketches, confidence: float = 0.95) -> tuple[Floats, Floats]:
     """The lower and upper end of an interval around each improved estimate."""
+    return estimate_with_bounds(sketches, confidence)[1:]
+
+
+def estimate_with_bounds(sketches: Sketches, confidence: float) -> tuple[Floats, Floats, Floats]:
+    """The improved estimates and their `bounds`, from one pass over the registers."""
     confidence = check_confidence(confidence)
-    m, q = 1 << sketches.precision, sketches.q
+    m, q, odds = 1 << sketches.precision, sketches.q, coupons.odds_of(sketches)
     counts = sketches.coupon_counts.astype(float)
-    lower, upper = coupons.size_interval(counts, coupons.odds_of(sketches), confidence)
+    sizes = coupons.set_sizes(counts, odds)
+    lower, upper = coupons.size_interval(counts, odds, confidence)
     dense = np.flatnonzero(sketches.dense)
     for rows in row_slices(len(dense), q + 2, _CHUNK_LEVELS):
         summary = summarize_registers(sketches.registers[rows], q)
+        sizes[dense[rows]] = cardinality.improved(summary, m, q)
         lower[dense[rows]], upper[dense[rows]] = intervals.size_interval(summary, m, q, confidence)
-    return lower, upper
+    return sizes, lower, upper
 
 
 def _estimate_registers(registers: Bytes, q: int, method: str) -> Floats:

@@ -13,7 +13,8 @@ import numpy as np
 
 from spark_hll.core.arrays import Bytes, Floats, Ints, row_slices
 from spark_hll.core.histogram import register_counts
-from spark_hll.estimators.histograms import CACHED_REGISTERS, Summary, summarize_histograms
+from spark_hll.core.registers import CACHED_REGISTERS
+from spark_hll.estimators.histograms import Summary, summarize_histograms
 from spark_hll.estimators.subsets import region_masks, sum_selected
 
 # The patterns of two sketches, which are the paper's C_1^>, C_2^>, C^=, C_2^< and C_1^<.

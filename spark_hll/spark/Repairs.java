@@ -1,4 +1,5 @@
-// Three faults of Spark's that our functions meet, mended in the plan. repairs.py installs this.
+// Mends three faults of Spark's that our functions meet, and spares them a pass through Python.
+// repairs.py installs this.
 //
 // It runs on the driver alone, and adds only nodes of Spark's own. Janino, the compiler that Spark
 // brings, knows neither lambdas nor generics: hence the inner classes and the casts.
@@ -25,6 +26,7 @@ public class Repairs {
     extensions.injectPlannerStrategy(always(new SubqueriesFirst()));
     extensions.injectPreCBORule(always(new AggregatesApart()));
     extensions.injectPreCBORule(always(new ConstantsInPivots()));
+    extensions.injectPreCBORule(always(new ReadAnyForm()));
   }
 
   /**
@@ -102,6 +104,31 @@ public class Repairs {
 
     static boolean isNull(Expression value) {
       return value instanceof Literal && ((Literal) value).value() == null;
+    }
+  }
+
+  /**
+   * Our functions read every form of a sketch alike, so their arguments need no canonical one.
+   * Spark would make it in a pass of its own, and once for each function. To `hll_key` bytes matter.
+   */
+  static class ReadAnyForm extends Rule {
+    public TreeNode apply(TreeNode tree) {
+      return (TreeNode) ((LogicalPlan) tree).transformAllExpressions(new Each(PythonUDF.class) {
+        public Object apply(Object node) {
+          PythonUDF call = (PythonUDF) node;
+          if (!call.name().startsWith("hll_") || call.name().equals("hll_key")) return call;
+          return call.mapChildren(new AsBuilt());
+        }
+      });
+    }
+  }
+
+  static class AsBuilt extends AbstractFunction1 {
+    public Object apply(Object node) {
+      Expression sketch = (Expression) node;
+      if (sketch instanceof Coalesce) return sketch.mapChildren(this);
+      boolean isCanonical = sketch instanceof PythonUDF && ((PythonUDF) sketch).name().equals("hll_canonical");
+      return isCanonical ? sketch.children().head() : sketch;
     }
   }
 

@@ -31,6 +31,7 @@ from spark_hll.spark.arguments import (
 from spark_hll.spark.direct import sketch_directly
 from spark_hll.spark.grouping import aggregated, by_position, has_sessions, in_sessions
 from spark_hll.spark.scans import origins
+from spark_hll.spark.sessions import transfers_fast
 from spark_hll.workers import kernels
 from spark_hll.workers.batches import column_names
 from spark_hll.workers.parquet.scan import NeedsSpark
@@ -211,13 +212,14 @@ def _sketch(
         rows, on_detour = in_sessions(rows, len(groups)), None
     found = (builtins.native_key(F.col(name), rows.schema[name].dataType) for name in names)
     native = [key for key in found if key is not None]
-    # Short of very many groups, Spark's aggregate is done before it could hand the rows to Python.
     is_native = not scheme.is_foreign and len(native) == len(parts) == len(keys)
-    in_jvm = is_native and (not groups or precision <= _JVM_PRECISION)
+    fits_jvm = is_native and (not groups or precision <= _JVM_PRECISION)
+    # Spark's aggregate slows down from 128 groups. Only a fast transfer to Python gains by that.
+    in_jvm = fits_jvm and not (groups and transfers_fast(df.sparkSession))
 
-    # Spark's aggregate knows which labels cannot be NULL, and a direct read must give its schema.
+    # That aggregate knows which labels cannot be NULL, and every route must give its schema.
     fields = [
-        T.StructField(field.name, field.dataType, field.nullable or not in_jvm)
+        T.StructField(field.name, field.dataType, field.nullable or not fits_jvm)
         for field in rows.schema.fields[: len(groups)]
     ]
     recipe = reduction.Recipe(fields, [len(key) for key in keys], schemes, confidence)

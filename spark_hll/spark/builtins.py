@@ -36,7 +36,7 @@ def any_key(parts: Sequence[tuple[Column, T.DataType]]) -> Column:
 def sketch_agg(column: Column, precision: int, over: WindowSpec | None = None) -> Column:
     """The sketch of a group's or a window's values."""
     built = _over(F.hll_sketch_agg(column, precision), over)
-    return or_empty(udfs.apply(kernels.downsize, built, precision=precision), Scheme(precision))
+    return or_empty(udfs.apply(kernels.canonical, built), Scheme(precision))
 
 
 def merge_agg(column: Column, over: WindowSpec | None = None) -> Column:

@@ -88,11 +88,12 @@ def _aggregate(
         forget_spark_archives()
 
     def receive(batches: Batches) -> Iterator[pa.RecordBatch]:
-        merged = tasks.reduce_buckets(parcels.unpack(batches), labels)
+        merged = tasks.reduce_buckets(parcels.unpack(batches, labels), labels)
         yield from tasks.count_sketches(merged, confidence) if confidence else merged
         forget_spark_archives()
 
-    sent = df.mapInArrow(send, schema_by_position([T.IntegerType(), *map(T.ArrayType, types)]))
+    parcel = [T.IntegerType(), *map(T.ArrayType, label_types), *2 * types[labels:]]
+    sent = df.mapInArrow(send, schema_by_position(parcel))
     if labels:
         sent = sent.repartition(reducers, "_0") if reducers else sent.repartition("_0")
     sent = sent.sortWithinPartitions("_0") if labels else sent.repartition(1)

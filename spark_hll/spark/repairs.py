@@ -2,6 +2,7 @@
 
 The faults lie between Spark's optimiser and its tasks, where Python has no say. So the mends are
 Java, which Spark's own compiler turns into extensions of the running session. No setting changes.
+One more rule there spares our functions a pass through Python.
 """
 
 import threading

@@ -5,7 +5,6 @@ each group's run starts, so groups are exactly those of GROUP BY and one call se
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
 
 import pyarrow as pa
 from pyspark.sql import DataFrame, Window
@@ -24,10 +23,16 @@ def map_runs(
     function: RunFunction,
     types: Sequence[T.DataType],
     check_length: Callable[[int], None] = lambda length: None,
+    prepare: Callable[[Batches], Batches] = iter,
 ) -> DataFrame:
-    """Apply a function to whole runs. `check_length` can refuse one before it is all in memory."""
-    task = partial(over_runs, function=function, check_length=check_length)
-    return _mark_runs(df, keys, order).mapInArrow(task, schema_by_position(types))
+    """Apply a function to whole runs.
+
+    Before one is all in memory, `prepare` can shorten it and `check_length` can refuse it.
+    """
+    return _mark_runs(df, keys, order).mapInArrow(
+        lambda batches: over_runs(prepare(batches), function, check_length),
+        schema_by_position(types),
+    )
 
 
 def scan_runs(

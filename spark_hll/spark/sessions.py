@@ -5,6 +5,9 @@ from typing import Any
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
+BATCH_BYTES_SETTING = "spark.sql.execution.arrow.maxBytesPerBatch"
+NO_BATCH_LIMIT = str(2**31 - 1)
+
 
 def spark_context(spark: SparkSession) -> Any:
     """The SparkContext, or None on Connect."""
@@ -24,6 +27,12 @@ def setting(spark: SparkSession, name: str) -> str | None:
         return spark.conf.get(name, None)
     except Exception:
         return None
+
+
+def transfers_fast(spark: SparkSession) -> bool:
+    """Whether Spark hands rows to Python without adding up the batch's size before each."""
+    limit = setting(spark, BATCH_BYTES_SETTING) or ""
+    return spark.version.startswith("3.") or limit.strip().lower().rstrip("b") == NO_BATCH_LIMIT
 
 
 def parallelism(spark: SparkSession) -> int:

@@ -47,10 +47,10 @@ _AGGREGATES: list[Kernel] = [kernels.agg, kernels.merge_agg]
 _RESULT_TYPES: dict[Kernel, T.DataType] = {
     **_SCALARS,
     **dict.fromkeys(_AGGREGATES, T.BinaryType()),
+    kernels.canonical: T.BinaryType(),
     kernels.fold_to_rank: T.BinaryType(),
     kernels.scheme_code: T.LongType(),
     kernels.estimate_with_bounds: COUNTS_TYPE,
-    kernels.newcomers_again: _struct_of(kernels.COHORT_FIELDS),
 }
 _NULL_STRUCTS: list[Kernel] = [kernels.bounds, kernels.joint, kernels.estimate_with_bounds]
 

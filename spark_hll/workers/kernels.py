@@ -47,6 +47,11 @@ def merge(first: pa.Array, *others: pa.Array) -> pa.Array:
     return columns.merge_rows([first, *others])
 
 
+def canonical(sketch: pa.Array) -> pa.Array:
+    """Each sketch as we store it. `Repairs.java` knows this name."""
+    return merge(sketch)
+
+
 def downsize(sketch: pa.Array, precision: int | None = None) -> pa.Array:
     """Each sketch at a lower precision."""
     return columns.downsize(sketch, np.full(len(sketch), check_precision(precision)))
@@ -84,9 +89,7 @@ def bounds(sketch: pa.Array, confidence: float = 0.95) -> pa.Array:
 
 def estimate_with_bounds(sketch: pa.Array, confidence: float = 0.95) -> pa.Array:
     """`estimate` and `bounds` from one decoding."""
-    figures = _by_row(
-        [sketch], 3, lambda one: [estimators.estimate(one), *estimators.bounds(one, confidence)]
-    )
+    figures = _by_row([sketch], 3, lambda one: estimators.estimate_with_bounds(one, confidence))
     return _struct(dict(zip(COUNT_FIELDS, map(counts, figures), strict=True)), nulls(sketch))
 
 
@@ -139,11 +142,11 @@ def growth(now: pa.Array, last: pa.Array, history: pa.Array) -> dict[str, pa.Arr
     return dict(zip(names, map(counts, figures), strict=True))
 
 
-def newcomers_again(first: pa.Array, later: pa.Array, history: pa.Array) -> pa.Array:
-    """Some joint fields of `first` without its history, and `later`. NULL is empty."""
+def newcomers_again(first: pa.Array, later: pa.Array, history: pa.Array) -> list[pa.Array]:
+    """The cohort fields of `first` without its history, and `later`. NULL is empty."""
     sets = [_union_or_empty([one]) for one in (first, later, history)]
     figures = _by_row(sets, len(COHORT_FIELDS), estimators.newcomers_again)
-    return _struct(dict(zip(COHORT_FIELDS, map(counts, figures), strict=True)))
+    return list(map(counts, figures))
 
 
 def check_set_count(included: int, excluded: int) -> None:

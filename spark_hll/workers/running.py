@@ -5,28 +5,30 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
-from spark_hll.core.arrays import Bools, Ints, places_in_runs, run_starts, slices_by_weight
+from spark_hll.core.arrays import Bools, Ints, run_starts, slices_by_weight, totals
 from spark_hll.core.buffers import fixed_values
-from spark_hll.core.columns import as_binary, merge_rows
+from spark_hll.core.columns import as_binary, merge_groups
 from spark_hll.core.formats import Stored
-from spark_hll.workers.batches import Batches, concat, gathered
+from spark_hll.core.steps import Step, merge_in_steps, scan_steps
+from spark_hll.workers.batches import Batches, concat, gathered, record_batch
 
 # Of running unions at a time. Those of tiny sketches can be a thousand times their input.
 _UNION_BYTES = 8 << 20
 
 
-def running_merges(sketches: pa.Array, starts: Bools) -> pa.Array:
-    """Each sketch merged with those before it in its run: Brent and Kung's scan, 2 merges a row."""
-    counts = places_in_runs(starts) + 1
-    steps = [1 << power for power in range(int(counts.max(initial=1)).bit_length() - 1)]
-    up = [(step, counts % (2 * step) == 0) for step in steps]
-    down = [(step, (counts % (2 * step) == step) & (counts > step)) for step in steps[::-1]]
-    for step, chosen in up + down:
-        rows, sources = np.flatnonzero(chosen), np.arange(len(sketches))
-        merged = merge_rows([sketches.take(rows), sketches.take(rows - step)])
-        sources[rows] = len(sketches) + np.arange(len(rows))
-        sketches = pa.concat_arrays([sketches, merged.cast(sketches.type)]).take(sources)
-    return sketches
+def merging_repeats(batches: Batches) -> Iterator[pa.RecordBatch]:
+    """Sorted rows (labels, period, sketch, start of a run), with one for each period of a run."""
+    last_row: list[list[pa.Array]] = []  # The next batch may go on with its period.
+    for arrived in gathered(batches):
+        *labels, periods, sketches, marks = columns = concat([*last_row, arrived])
+        firsts = marks.to_numpy(zero_copy_only=False) | run_starts(fixed_values(periods, np.int64))
+        if not firsts.all():
+            merged = merge_groups(sketches, np.cumsum(firsts) - 1, int(firsts.sum()))
+            *labels, marks = (one.filter(pa.array(firsts)) for one in (*labels, periods, marks))
+            columns = [*labels, merged.cast(sketches.type), marks]
+        yield record_batch([column[:-1] for column in columns])
+        last_row = [[column.take([len(column) - 1]) for column in columns]]
+    yield from map(record_batch, last_row)
 
 
 def running_unions(batches: Batches) -> Iterator[list[pa.Array]]:
@@ -51,37 +53,37 @@ def histories(batches: Batches) -> Iterator[list[pa.Array]]:
 def sliding_windows(
     columns: list[pa.Array], starts: Bools, length: int
 ) -> Iterator[list[pa.Array]]:
-    """van Herk's and Gil and Werman's sliding maximum, on rows (labels, period, sketch, block).
+    """van Herk's and Gil and Werman's sliding maximum, on rows (labels, block, period, sketch).
 
     The calendar is cut into blocks as long as the window, and a run holds a block's periods after
     those of the block before. A window is then the end of one block and the start of the next.
     """
-    *labels, periods, sketches, blocks = columns
-    offsets = fixed_values(periods, np.int64) - fixed_values(blocks, np.int64) * length
+    edges = np.append(np.flatnonzero(starts), len(starts))
+    sizes = totals(_union_sizes(columns[-1], starts, 0), np.diff(edges))
+    for runs in slices_by_weight(sizes, _UNION_BYTES):
+        rows = slice(edges[runs.start], edges[runs.stop])
+        *labels, blocks, periods, sketches = (column[rows] for column in columns)
+        offsets = fixed_values(periods, np.int64) - fixed_values(blocks, np.int64) * length
+        if len(own := np.flatnonzero(offsets >= 0)):
+            windows = merge_in_steps(sketches, _window_steps(starts[rows], offsets, length), own)
+            yield [*(column.take(own) for column in (*labels, periods)), windows]
+
+
+def _window_steps(starts: Bools, offsets: Ints, length: int) -> list[Step]:
+    """Scan each block forwards and the one before it backwards, then join the two."""
     runs = np.cumsum(starts, dtype=np.int64)
     own, earlier = np.flatnonzero(offsets >= 0), np.flatnonzero(offsets < 0)[::-1]
-    if not len(own):
-        return
-    since_block_start = running_merges(sketches.take(own), run_starts(runs[own]))
-    until_block_end = running_merges(sketches.take(earlier), run_starts(runs[earlier]))
-    reaching_back = until_block_end.take(
-        _places_among(earlier, _window_starts(runs, offsets, length)[own], len(runs))
-    )
-    windows = merge_rows([since_block_start, reaching_back])
-    yield [*(column.take(own) for column in (*labels, periods)), windows]
+    scan_starts = np.append(run_starts(runs[own]), run_starts(runs[earlier]))
+    firsts = _window_starts(runs, offsets, length)[own]
+    reach_back = offsets[firsts] < 0
+    joining = Step(own[reach_back], firsts[reach_back])
+    return [*scan_steps(np.append(own, earlier), scan_starts), joining]
 
 
 def _window_starts(runs: Ints, offsets: Ints, length: int) -> Ints:
     """The first row in each row's window. On one axis, runs lie too far apart to reach another."""
     axis = runs * 4 * length + offsets
     return np.searchsorted(axis, axis - length, side="right")
-
-
-def _places_among(chosen: Ints, rows: Ints, count: int) -> pa.Array:
-    """Where each row is among the chosen ones; NULL if it is not."""
-    places = np.full(count, -1)
-    places[chosen] = np.arange(len(chosen))
-    return pa.array(places[rows], mask=places[rows] < 0)
 
 
 def _scan(batches: Batches) -> Iterator[tuple[list[pa.Array], Bools, pa.Array]]:
@@ -91,13 +93,17 @@ def _scan(batches: Batches) -> Iterator[tuple[list[pa.Array], Bools, pa.Array]]:
     """
     last_row: list[pa.Array] = []
     union = pa.nulls(1, pa.large_binary())
-    for *columns, marks in gathered(batches):
+    for *columns, marks in gathered(merging_repeats(batches)):
         marked = marks.to_numpy(zero_copy_only=False)
         sizes = _union_sizes(columns[-1], marked, union.nbytes)
         for rows in slices_by_weight(sizes, _UNION_BYTES):
             piece = [column[rows] for column in columns]
             starts = np.concatenate([[True, marked[rows.start] or not last_row], marked[rows][1:]])
-            unions = running_merges(pa.concat_arrays([union, as_binary(piece[-1])]), starts)
+            sketches, every = (
+                pa.concat_arrays([union, as_binary(piece[-1])]),
+                np.arange(len(starts)),
+            )
+            unions = as_binary(merge_in_steps(sketches, scan_steps(every, starts), every))
             piece = concat([last_row or [column[:1] for column in piece], piece])
             yield piece, starts, unions.cast(piece[-1].type)
             last_row, union = [column[-1:] for column in piece], unions[-1:]

@@ -13,6 +13,7 @@ from spark_hll.core.groups import Groups
 from spark_hll.core.schemes import Scheme
 from spark_hll.workers.batches import Batches, concat, gathered, record_batch
 from spark_hll.workers.kernels import estimate_with_bounds
+from spark_hll.workers.parcels import by_bucket
 
 # A task hands on its partial sketches, and starts afresh, when they take this much.
 MEMORY_BUDGET = 192 << 20
@@ -52,7 +53,7 @@ def merge_partition(
     batches: Batches, labels: int, budget: int = MEMORY_BUDGET
 ) -> Iterator[pa.RecordBatch]:
     """Merge rows (labels, sketches) into partial sketches of the same columns."""
-    merger = _Merger(labels)
+    merger = _Merger(labels, is_last=False)
     for columns in gathered(batches):
         merger.add(columns)
         if merger.merged_bytes > budget // 8:
@@ -62,7 +63,7 @@ def merge_partition(
 
 def reduce_buckets(batches: Batches, labels: int) -> Iterator[pa.RecordBatch]:
     """Merge rows (bucket, labels, sketches) that arrive bucket by bucket, into one for a group."""
-    merger, open_bucket = _Merger(labels), None
+    merger, open_bucket = _Merger(labels, is_last=True), None
     for buckets, *columns in gathered(batches):
         numbers = buckets.to_numpy()
         last = int(np.searchsorted(numbers, numbers[-1]))
@@ -90,8 +91,8 @@ def merge_runs(columns: list[pa.Array], starts: Bools, labels: int) -> Iterator[
 class _Merger:
     """Rows (labels, sketches) on their way to one for each group."""
 
-    def __init__(self, labels: int) -> None:
-        self._labels = labels
+    def __init__(self, labels: int, *, is_last: bool) -> None:
+        self._labels, self._is_last = labels, is_last
         self._pieces: list[list[pa.Array]] = []
         self.merged_bytes = self._unmerged_bytes = 0
 
@@ -111,18 +112,22 @@ class _Merger:
 
     def _merge(self) -> None:
         columns, groups = concat(self._pieces), Groups(self._labels)
-        numbers = groups.number(columns[: self._labels], len(columns[0]))
-        sketches = [merge_groups(one, numbers, len(groups)) for one in columns[self._labels :]]
-        self._pieces = [groups.labels() + sketches]
+        labels, sketches = columns[: self._labels], columns[self._labels :]
+        numbers = groups.number(labels, len(columns[0]))
+        if self._is_last or len(groups) < len(numbers):
+            merged = [merge_groups(one, numbers, len(groups)) for one in sketches]
+            self._pieces = [groups.labels() + merged]
+        else:  # Nothing meets here. The last merger checks each sketch, and gives it its form.
+            self._pieces = [labels + [one.cast(pa.binary()) for one in sketches]]
         self.merged_bytes, self._unmerged_bytes = _size(self._pieces[0]), 0
 
 
 def _partials(groups: Groups, accumulators: list[Accumulator]) -> Iterator[pa.RecordBatch]:
+    """Bucket by bucket, which makes for few and full parcels."""
     labels = groups.labels()
-    for part, batches in results(accumulators):
-        yield record_batch(
-            [column[part] for column in labels] + [encode(batch) for batch in batches]
-        )
+    order, _ = by_bucket(labels, len(groups))
+    for some, batches in results(accumulators, order):
+        yield record_batch([*(column.take(some) for column in labels), *map(encode, batches)])
 
 
 def _size(columns: list[pa.Array]) -> int:

@@ -45,6 +45,25 @@ def test_gaps_the_end_of_the_table_and_groups(spark):
     }
 
 
+@pytest.mark.parametrize("cohort", ["active", "new"])
+def test_offsets_near_and_far_on_both_sides_of_1970(spark, cohort):
+    offsets, epoch = [0, 1, 63, 64, 65, 127, 128, 200], dt.date(1970, 1, 1)
+    seen = {n: {n // 3, n % 5 - 100, n % 64 + 1000} for n in range(-70, 150) if n % 11}
+    data = [(epoch + dt.timedelta(n), stored(list(users))) for n, users in seen.items()]
+    expected, known = [], set()
+    for n, users in seen.items():
+        followed = users - known if cohort == "new" else users
+        known |= users
+        expected += [
+            (str(epoch + dt.timedelta(n)), k, len(followed), len(followed & seen.get(n + k, set())))
+            for k in offsets
+            if n + k <= max(seen)
+        ]
+    sketches = table(spark, data, "day date, sketch binary")
+    result = hll.retention(sketches, "day", periods=offsets, cohort=cohort)
+    assert counts(result) == sorted(expected, key=repr)
+
+
 def counts(result):
     return rows(result.select(F.col("start").cast("string"), "period", "size", "retained"))
 

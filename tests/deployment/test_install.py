@@ -45,6 +45,7 @@ def test_count_from_a_git_url_with_the_packaged_settings(machine):
     )
     # Only a JVM that was started with spark-defaults.conf has this property.
     loaded = "reflect('java.lang.System', 'getProperty', 'spark.sql.shuffle.partitions') = '8'"
+    loaded += " AND '${spark.sql.execution.arrow.maxBytesPerBatch}' = '2147483647'"
     arguments = ["a.csv", "--key", "id", "--by", "at", "--type", "at=date", "--where", loaded]
     count = machine.run(machine.bin / "spark-hll", "count", *arguments)
     assert count.stderr == ""

@@ -23,18 +23,6 @@ def through_arrow(df, key, **options):
 both_routes = pytest.mark.parametrize("sketch", [hll.sketch, through_arrow])
 
 
-def test_rows_go_to_python_only_where_spark_cannot_sketch_them_as_well(spark, capsys):
-    def in_python(*arguments, **options):
-        hll.sketch(spark.range(9), *arguments, **options).explain()
-        return "MapInArrow" in capsys.readouterr().out
-
-    assert not in_python("id", by=F.col("id") % 2)
-    assert not in_python("id", precision=21)
-    assert in_python("id", by=F.col("id") % 2, precision=15)
-    assert in_python({"sketch": "id", "double": F.lit(0.5)})
-    assert in_python(["id", "id"])
-
-
 @pytest.mark.parametrize("precision", [7, 12])
 def test_same_registers_as_spark_on_both_sides_of_each_change_of_form(spark, precision):
     sizes = F.explode(F.array(*map(F.lit, [1, 7, 8, 9, 384, 385, 9000])))

@@ -6,18 +6,6 @@ from spark_hll.workers import batches, running
 from tests.support import stored
 
 
-@pytest.mark.parametrize("length", [4, 300])
-def test_the_merges_for_each_row_do_not_grow_with_the_run(monkeypatch, length):
-    merged, original = [], running.merge_rows
-    monkeypatch.setattr(
-        running, "merge_rows", lambda two: merged.append(len(two[0])) or original(two)
-    )
-    sketches = pa.array([stored([n]) for n in range(length)])
-    result = running.running_merges(sketches, np.arange(length) == 0)
-    assert result.to_pylist() == [stored(range(n + 1)) for n in range(length)]
-    assert sum(merged) < 2 * length
-
-
 @pytest.mark.parametrize("budget", [1, 300, 1 << 20])
 @pytest.mark.parametrize("batch_rows", [1, 7, 100])
 def test_a_run_goes_on_wherever_it_is_cut(monkeypatch, budget, batch_rows):

@@ -48,7 +48,7 @@ def test_batching_and_flushing_do_not_change_the_bytes(data, size, budget):
         tasks.sketch_partition(in_batches(size, labels, keys), 1, [1], [Scheme(5)], budget)
     )
     merged = tasks.merge_partition(in_batches(size, *zip(*partials, strict=True)), 1, budget)
-    sent = sorted(as_rows(parcels.unpack(parcels.pack(merged, 1))), key=lambda row: row[0])
+    sent = sorted(as_rows(parcels.unpack(parcels.pack(merged, 1), 1)), key=lambda row: row[0])
     reduced = as_rows(tasks.reduce_buckets(in_batches(size, *zip(*sent, strict=True)), 1))
     assert sorted(reduced) == [
         (label, stored([key for owner, key in data if owner == label], 5))
@@ -75,10 +75,17 @@ def test_parcels_hold_many_small_sketches_or_one_full_one():
     assert of_full.num_rows == 3
 
 
+def test_parcels_tell_null_from_no_bytes():
+    sketches = [stored([1]), None, b"", stored(range(9999)), None]
+    sent = parcels.pack(in_batches(3, list("abcde"), sketches, sketches[::-1]), 1)
+    received = sorted(row[1:] for row in as_rows(parcels.unpack(sent, 1)))
+    assert received == list(zip("abcde", sketches, sketches[::-1], strict=True))
+
+
 def test_equal_labels_share_a_bucket_and_a_group_whatever_their_bits():
     other_nan = np.array([0xFFF8000000000001], np.uint64).view(float)[0]
     labels, sketches = [0.0, math.nan, -0.0, other_nan], [stored([n]) for n in range(4)]
-    sent = as_rows(parcels.unpack(parcels.pack(in_batches(1, labels, sketches), 1)))
+    sent = as_rows(parcels.unpack(parcels.pack(in_batches(1, labels, sketches), 1), 1))
     arrived = in_batches(1, *zip(*sorted(sent, key=lambda row: row[0]), strict=True))
     reduced = {repr(label): sketch for label, sketch in as_rows(tasks.reduce_buckets(arrived, 1))}
     assert reduced == {"0.0": stored([0, 2]), "nan": stored([1, 3])}

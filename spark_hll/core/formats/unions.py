@@ -8,7 +8,7 @@ from functools import cache
 
 import numpy as np
 
-from spark_hll.core.arrays import Bools, Ints
+from spark_hll.core.arrays import Bools, Ints, distinct_values
 from spark_hll.core.formats.spans import SketchError
 from spark_hll.core.formats.stored import NO_SCHEME, code_of, scheme_of
 
@@ -19,10 +19,10 @@ _NULL = 2 * NO_SCHEME + 1
 def meet_groups(codes: Ints, empty: Bools, groups: Ints, count: int) -> Ints:
     """The code of each of the groups 0 to count − 1: NO_SCHEME if it has only NULLs."""
     states, met = 2 * codes + empty, np.full(count, _NULL)
-    for state in _distinct(states):
+    for state in distinct_values(states):
         chosen = groups[states == state]
         before = met[chosen]
-        for other in _distinct(before):
+        for other in distinct_values(before):
             met[chosen[before == other]] = _meet_two(state, other)
     return np.asarray(met >> 1)
 
@@ -43,13 +43,6 @@ def mixed_formats(first: str, second: str) -> SketchError:
         f"a {first} sketch cannot meet a {second} sketch: the two hash keys differently, and would "
         "seem to share none; build both from the keys in one format, with hll.sketch(…, format=…)"
     )
-
-
-def _distinct(values: Ints) -> list[int]:
-    """As a rule there is one, which needs no sort."""
-    is_one = len(values) and values.min() == values.max()
-    found: list[int] = (values[:1] if is_one else np.unique(values)).tolist()
-    return found
 
 
 @cache

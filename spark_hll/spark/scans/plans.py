@@ -1,5 +1,6 @@
 """From the plan that Spark has made for a DataFrame to a scan that tasks can do themselves."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -43,6 +44,16 @@ def describe(rows: DataFrame) -> tuple[Scan, Table]:
         # If the query itself is at fault, Spark will say so when it runs.
         cause = " ".join(str(error).split())[:200]
         raise NeedsSpark(f"its plan cannot be read ({type(error).__name__}: {cause})") from error
+
+
+def source_bytes(df: DataFrame) -> float:
+    """Spark's guess at the size of the tables that a DataFrame reads; infinite if it has none."""
+    with suppress(Exception):  # Connect shows no plan, and some sources tell no size.
+        if spark_context(df.sparkSession):
+            leaves = df._jdf.queryExecution().analyzed().collectLeaves()
+            sizes = (leaves.apply(n).computeStats().sizeInBytes() for n in range(leaves.size()))
+            return sum(int(size if isinstance(size, int) else size.toString()) for size in sizes)
+    return math.inf
 
 
 def release_checkpoint(df: DataFrame) -> None:

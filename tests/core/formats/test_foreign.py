@@ -13,7 +13,7 @@ from spark_hll import Sketch, SketchError
 from spark_hll.core import columns
 from spark_hll.core.buffers import byte_strings
 from spark_hll.core.formats import FORMATS
-from spark_hll.core.tags import sorted_distinct, tag_coupons
+from spark_hll.core.tags import sorted_distinct_pairs, tag_coupons
 from spark_hll.workers import kernels
 
 FOREIGN = ["bigquery", "postgres", "trino", "redis"]
@@ -223,4 +223,4 @@ def test_bad_bytes_name_their_cause(spelled, cause):
 
 def test_hashes_that_differ_only_in_their_low_half_are_sorted():
     tagged = tag_coupons(np.array([1, 0, 0, 0, 0]), np.array([0, 9, 2, 9, 5], np.uint64))
-    assert sorted_distinct(tagged).tolist() == [[0, 2], [0, 5], [0, 9], [1, 0]]
+    assert sorted_distinct_pairs(tagged, in_runs=False).tolist() == [[0, 2], [0, 5], [0, 9], [1, 0]]

@@ -9,6 +9,7 @@ from spark_hll.core.arrays import (
     Ints,
     is_out_of_order,
     ragged_range,
+    row_slices,
     run_starts,
 )
 from spark_hll.core.buffers import unaligned, windows
@@ -16,6 +17,7 @@ from spark_hll.core.formats.datasketches import layout
 from spark_hll.core.formats.datasketches.headers import Headers, register_bytes
 from spark_hll.core.formats.spans import Spans
 from spark_hll.core.registers import (
+    CACHED_REGISTERS,
     coupon_limit,
     coupon_slots,
     coupon_values,
@@ -53,7 +55,7 @@ def _read_table(stored: Headers) -> tuple[Ints, Coupons]:
     """How many coupons (for HLL, exceptions) each sketch has, and all of them, each run sorted."""
     begins, counts = stored.table()
     slots = (stored.sizes - begins) // 4
-    coupons = unaligned(stored.data, "<u4")[ragged_range(stored.starts + begins, slots, step=4)]
+    coupons = _words_at(stored.data, stored.starts + begins, slots)
     if not coupons.all() or not np.array_equal(slots, counts):
         used = coupons != 0
         found = np.bincount(np.repeat(np.arange(len(stored)), slots)[used], minlength=len(stored))
@@ -65,6 +67,14 @@ def _read_table(stored: Headers) -> tuple[Ints, Coupons]:
         stored.refuse_any(~run_starts(tagged), counts, "it repeats a coupon")
         coupons = tagged.astype(np.uint32)
     return counts, coupons
+
+
+def _words_at(data: Bytes, starts: Ints, counts: Ints) -> Coupons:
+    """The runs of 32-bit words from these bytes on. numpy takes aligned ones much faster."""
+    if (starts & 3).any():
+        return unaligned(data, "<u4")[ragged_range(starts, counts, step=4)]
+    words: Coupons = data[: len(data) & ~3].view("<u4")[ragged_range(starts >> 2, counts)]
+    return words
 
 
 def _forms(stored: Headers) -> list[Bools]:
@@ -97,12 +107,11 @@ def _unpack(stored: Headers) -> Bytes:
     """The registers (sketches × 2^p) of sketches that share precision and width."""
     precision, width = int(stored.precision[0]), int(stored.width[0])
     size = int(register_bytes(precision, width))
-    packed: Bytes = windows(stored.data, size)[stored.starts + layout.PREAMBLE_BYTES[layout.HLL]]
-    if width == layout.HLL_8:
-        return packed
-    if width == layout.HLL_6:
-        return _split_sextets(packed[:, :-1])
-    return _resolve_nibbles(stored, _split_nibbles(packed))
+    runs, starts = windows(stored.data, size), stored.starts + layout.PREAMBLE_BYTES[layout.HLL]
+    if width == layout.HLL_4:
+        return _resolve_nibbles(stored, _split_nibbles(runs, starts))
+    packed: Bytes = runs[starts]
+    return packed if width == layout.HLL_8 else _split_sextets(packed[:, :-1])
 
 
 def _split_sextets(packed: Bytes) -> Bytes:
@@ -112,10 +121,14 @@ def _split_sextets(packed: Bytes) -> Bytes:
     return sextets.reshape(len(packed), -1)
 
 
-def _split_nibbles(packed: Bytes) -> Bytes:
-    pairs = packed.astype(np.uint16)
-    pairs |= pairs << 4
-    pairs &= 0x0F0F
+def _split_nibbles(runs: Bytes, starts: Ints) -> Bytes:
+    """Of `runs[starts]`, a few at a time: a temporary of them all costs as much as the work."""
+    pairs = np.empty((len(starts), runs.shape[1]), np.uint16)
+    for rows in row_slices(len(pairs), 2 * pairs.shape[1], CACHED_REGISTERS):
+        block = pairs[rows]
+        block[:] = runs[starts[rows]]
+        block |= block << 4
+        block &= 0x0F0F
     return pairs.view(np.uint8)
 
 
