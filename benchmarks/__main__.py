@@ -30,17 +30,11 @@ def cases(scale: float) -> dict[str, Callable[[], Any]]:
 
     found = {
         "update": lambda: kernels.update(2_000_000),
+        "small updates": kernels.small_updates,
         "joint": lambda: kernels.joint(2000),
     }
-    for label, group in data.GROUPS.items():
-        for key in data.KEYS:
-            names = ["sketch_parquet", "hll_sketch_agg", "read"]
-            # The slow rivals run on every grouping with longs, and on every key with 100 groups.
-            if key == "long" or label == "100":
-                names += ["sketch", "arrow", "transfer", "exact"]
-                # It keeps 13 KB for every group, however small: 13 GB for a million.
-                names += ["approx"] * (label in ("1", "100", "2,000"))
-            found[f"{key} {label}"] = route(key, group, *names)
+    for key, label in routes.CASES:
+        found[f"{key} {label}"] = route(key, data.GROUPS[label], *routes.rivals(key, label))
 
     def formats(key: str, label: str) -> Any:
         return routes.formats(session(), data.events(rows), key, data.GROUPS[label])
@@ -48,10 +42,11 @@ def cases(scale: float) -> dict[str, Callable[[], Any]]:
     for key, label in routes.FORMAT_CASES:
         found[f"formats {key} {label}"] = partial(formats, key, label)
     return found | {
-        "precision 21": route("long", "g100", "sketch_parquet", "arrow", precision=21),
+        "precision 21": route("long", "g100", "sketch_parquet", "sketch", precision=21),
         "scaling": lambda: {"small": narrow(rows), "large": narrow(10 * rows)},
         "merge": lambda: stored.merge(session(), sketches),
         "estimate": lambda: stored.estimate(session(), sketches),
+        "small table": lambda: stored.small_table(session()),
         "cumulative": lambda: stored.over_time(session(), hll.cumulative, int(2000 * scale)),
         "growth": lambda: stored.over_time(session(), hll.growth, int(2000 * scale)),
         "overlap": lambda: stored.overlap(session(), int(1000 * scale**0.5)),
@@ -101,22 +96,13 @@ def main() -> None:
     results = json.loads(saved.read_text()) if saved.exists() else {}
     # A direct read that is left to Spark must not be timed as one.
     warnings.filterwarnings("error", "direct=True")
-    listed, write = (lake_cases, page.write_lake) if lake_session.jars() else (cases, page.write)
-    every = listed(0.02 if options.quick else 1)
+    every = (lake_cases if lake_session.jars() else cases)(0.02 if options.quick else 1)
     for name in tqdm([n for n in every if any(fnmatch(n, wanted) for wanted in options.only)]):
         results[name] = json.loads(json.dumps(every[name]()))
         tqdm.write(f"{name}: {results[name]}")
         saved.write_text(json.dumps(results))
-    if "cumulative" in results and "growth" in results:
-        page.write_over_time(results, options.quick)
-    if all(f"adding {kind}" in results for kind in lake.KINDS):
-        page.write_adding(results, options.quick)
-    if all(f"formats {key} {label}" in results for key, label in routes.FORMAT_CASES):
-        page.write_formats(results, options.quick)
-    if missing := [name for name in every if name not in results]:
-        print(f"The page is written once these are measured too: {', '.join(missing)}")
-    else:
-        write(results, options.quick)
+    if unwritten := page.write(results, options.quick):
+        print(f"Left as they are until all their cases are measured: {', '.join(unwritten)}")
 
 
 if __name__ == "__main__":

@@ -14,7 +14,6 @@ from spark_hll.core.buffers import binary_array
 from spark_hll.core.murmur import Seed, hash_words
 
 FOLDER = Path(__file__).parent.parent / "build" / "benchmarks"
-KEYS = ("long", "string", "uuid")
 GROUPS = {"1": None, "100": "g100", "2,000": "g2000", "100,000": "g100k", "1,000,000": "g1m"}
 GROUPS["100,000, skewed"] = "skewed"
 FILES = 20
@@ -70,6 +69,19 @@ def full_sketches(count: int) -> str:
             )
 
     return _written(f"sketches-{count}", tables, use_dictionary=False, row_group_size=1000)
+
+
+def year_of_days() -> str:
+    """Daily sketches of ten groups: 20,000 draws from 100,000 users, of whom 200 a day are new."""
+
+    def tables() -> Iterator[pa.Table]:
+        rng = np.random.default_rng(365)
+        for days in np.array_split(np.arange(365, dtype=np.int32), 2):
+            day, group = np.repeat(days, 10), np.tile(np.arange(10), len(days))
+            sketches = [_stored(200 * n + rng.integers(0, 100_000, 20_000)) for n in day.tolist()]
+            yield pa.table({"day": pa.array(day, pa.date32()), "g": group, "sketch": sketches})
+
+    return _written("year", tables, use_dictionary=False)
 
 
 def planted_sets(count: int) -> str:

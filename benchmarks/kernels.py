@@ -1,5 +1,7 @@
 """The kernels in one process, with no Spark."""
 
+from collections.abc import Callable
+
 import datasketches
 import numpy as np
 import pyarrow as pa
@@ -30,6 +32,21 @@ def update(rows: int) -> dict[str, Timing]:
     return race(
         {"ours": lambda: hll.Sketch().update(values).to_bytes(), "peer": loop}, check, rounds=15
     )
+
+
+def small_updates() -> dict[str, Timing]:
+    """Seconds to add ten values to a full sketch, at the default precision and at the highest."""
+    batches = np.arange(10_000).reshape(-1, 10)
+
+    def feed(precision: int) -> Callable[[], list[hll.Sketch]]:
+        sketch = hll.Sketch(precision).update(np.arange(10_000, 1_000_000))
+        return lambda: list(map(sketch.update, batches))
+
+    def check(name: str, fed: list[hll.Sketch]) -> None:
+        assert fed[0] == hll.Sketch(int(name)).update(np.arange(1_000_000)), name
+
+    timings = race({"14": feed(14), "21": feed(21)}, check)
+    return {name: Timing(one.seconds / len(batches), 0) for name, one in timings.items()}
 
 
 def joint(pairs: int) -> dict[str, Timing]:

@@ -12,6 +12,7 @@ from pyspark.sql import functions as F
 
 import spark_hll as hll
 from benchmarks import data
+from benchmarks.routes import Route, tuned
 from benchmarks.timing import Timing, race
 
 WAREHOUSE = data.FOLDER / "lake"
@@ -47,17 +48,17 @@ def measure(spark: SparkSession, rows: int, kind: str, groups: list[str]) -> dic
         error = np.sqrt(np.mean((in_order(result) / np.load(saved) - 1) ** 2))
         assert error <= 1.2 * 1.04 / 2**7, rival
 
-    def counted(direct: bool) -> Callable[[], pa.Table]:
-        return lambda: hll.count_distinct(spark.table(name), "long", by=by, direct=direct).toArrow()
+    def direct() -> pa.Table:
+        return hll.count_distinct(spark.table(name), "long", by=by, direct=True).toArrow()
 
-    rivals = {
-        "direct": counted(direct=True),
-        "usual": counted(direct=False),
-        "hll_sketch_agg": lambda: aggregated(F.hll_sketch_estimate(F.hll_sketch_agg("long", 14))),
-    }
+    def built_in() -> pa.Table:
+        return aggregated(F.hll_sketch_estimate(F.hll_sketch_agg("long", 14)))
+
+    rivals: dict[str, Route] = {"direct": direct, "hll_sketch_agg": built_in}
+    if groups != GROUPS["100"]:
+        rivals["tuned"] = tuned(spark, built_in)
     # The JVM compiles Delta's planning, which all rivals share, only after several rounds.
-    warm_ups = [rivals["direct"]] * 3 + [rivals["hll_sketch_agg"]]
-    return race(rivals, check, warm_ups, seconds_each=15)
+    return race(rivals, check, [direct] * 3)
 
 
 def planning(spark: SparkSession, files: int, kind: str) -> dict[str, Timing]:

@@ -1,5 +1,6 @@
 """The tables and the chart of performance.md."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,111 +10,149 @@ from experiments.report import PAGE, Report, new_figure
 from spark_hll.core.formats import FORMATS
 
 Results = dict[str, Any]
+Table = tuple[list[str], list[list[str]]]
 
 _ROUTES = {
-    "sketch_parquet": "`sketch_parquet`",
+    "sketch_parquet": "direct read",
     "sketch": "`hll.sketch`",
-    "arrow": "Arrow route",
+    "unchecked": "`hll.sketch`, check off",
     "hll_sketch_agg": "`hll_sketch_agg`",
-    "approx": "`approx_count_distinct`",
-    "exact": "`count_distinct`",
+    "tuned": "tuned",
     "read": "bare read",
-    "transfer": "bare transfer",
 }
+_OURS = ("sketch_parquet", "sketch", "unchecked")
 
 
-def write(results: Results, quick: bool) -> None:
-    """Fill the page, but for the tables of Delta and Iceberg."""
-    report = _report(quick)
+def write(results: Results, quick: bool) -> list[str]:
+    """Fill each table whose cases are measured, and name the others. A quick run fills a copy."""
+    report = Report(data.FOLDER if quick else PAGE.parent, page=PAGE.with_name("performance.md"))
+    tables: dict[str, Callable[[Results], Table]] = {
+        "lake": _lake,
+        "planning": _planning,
+        "routes": _routes,
+        "rivals": _rivals,
+        "small table": _small_table,
+        "others": _others,
+        "similarity": _similarity,
+        "over time": _over_time,
+        "formats": _formats,
+        "adding": _adding,
+        "memory": _memory,
+    }
+    unwritten = []
+    for name, table in tables.items():
+        try:
+            header, rows = table(results)
+        except KeyError:
+            unwritten.append(name)
+        else:
+            report.table(name, header, rows)
+    if "routes" not in unwritten:
+        report.figure("routes", _chart(results))
+    return unwritten
+
+
+def _routes(results: Results) -> Table:
     rows = []
-    for key in data.KEYS:
-        for label in data.GROUPS:
-            case = results[f"{key} {label}"]
-            times = [f"{case[name][0]:.1f}" if name in case else "" for name in _ROUTES]
-            gain = _ratio(case, "hll_sketch_agg", "sketch_parquet")
-            rows.append(
-                [key, label, *times, f"**{gain:.1f}×**", f"{case['sketch_parquet'][1]:.0f}"]
-            )
-    report.table("routes", ["key", "groups", *_ROUTES.values(), "gain", "worker MB"], rows)
-    report.table("others", ["what", "ours", "beside", "theirs", "ratio"], _others(results))
-    report.table("memory", ["case", "route", "peak of a Python worker"], _memory(results))
-    found = results["similarity"]
-    shares = [[f"{found['recall']:.1%}", f"{found['checked']:.4%}"]]
-    report.table("similarity", ["planted pairs found", "share of all pairs checked"], shares)
-    report.figure("routes", _chart(results))
+    for key, label in routes.CASES:
+        case = results[f"{key} {label}"]
+        times = [_with_gain(case, name) if name in _OURS else _time(case, name) for name in _ROUTES]
+        rows.append([key, label, *times, f"{case['sketch_parquet'][1]:.0f}"])
+    return ["key", "groups", *_ROUTES.values(), "worker MB"], rows
 
 
-def write_lake(results: Results, quick: bool) -> None:
-    """Fill the tables of Delta and Iceberg."""
-    report, rows = _report(quick), []
+def _rivals(results: Results) -> Table:
+    names = {
+        "approx": "`approx_count_distinct`",
+        "exact": "`count_distinct`",
+        "transfer": "bare transfer",
+        "unchecked transfer": "bare transfer, check off",
+    }
+    return list(names.values()), [[_time(results["long 2,000"], name) for name in names]]
+
+
+def _lake(results: Results) -> Table:
+    rows = []
     for kind, label in lake.ROWS:
         case = results[f"{kind} {label}"]
-        times = [f"{case[name][0]:.1f}" for name in ("direct", "usual", "hll_sketch_agg")]
-        gain = _ratio(case, "hll_sketch_agg", "direct")
-        rows.append([kind, label, *times, f"**{gain:.1f}×**", f"{case['direct'][1]:.0f}"])
-    header = [
-        "table",
-        "groups",
-        "`direct=True`",
-        "without",
-        "`hll_sketch_agg`",
-        "gain",
-        "worker MB",
-    ]
-    report.table("lake", header, rows)
-    rows = [
-        [kind, *(f"{results[f'planning {kind}'][who][0]:.2f}" for who in ("ours", "spark"))]
+        times = [_with_gain(case, "direct"), _time(case, "hll_sketch_agg"), _time(case, "tuned")]
+        rows.append([kind, label, *times, f"{case['direct'][1]:.0f}"])
+    return ["table", "groups", "`direct=True`", "`hll_sketch_agg`", "tuned", "worker MB"], rows
+
+
+def _planning(results: Results) -> Table:
+    return ["table", "the call with `direct=True`", "Spark's own planning"], [
+        [kind, *(_time(results[f"planning {kind}"], who, 2) for who in ("ours", "spark"))]
         for kind in lake.KINDS
     ]
-    report.table("planning", ["table", "the call with `direct=True`", "Spark's own planning"], rows)
 
 
-def write_over_time(results: Results, quick: bool) -> None:
-    """Fill the table of long histories."""
+def _small_table(results: Results) -> Table:
+    case = results["small table"]
+    return ["call", "seconds", "times the merge"], [
+        [f"`{name}`", _time(case, name, 2), f"{_ratio(case, name, 'merge'):.1f}×"] for name in case
+    ]
+
+
+def _similarity(results: Results) -> Table:
+    found = results["similarity"]
+    shares = [f"{found['recall']:.1%}", f"{found['checked']:.4%}"]
+    return ["planted pairs found", "share of all pairs checked"], [shares]
+
+
+def _over_time(results: Results) -> Table:
     rows = []
     for name in ("cumulative", "growth"):
         case = results[name]
-        times = [f"{case[size][0]:.1f}" for size in ("small", "large")]
+        times = [_time(case, size) for size in ("small", "large")]
         peaks = [f"{case[size][1]:.0f}" for size in ("small", "large")]
         rows.append([f"`{name}`", *times, f"**{_ratio(case, 'large', 'small'):.1f}×**", *peaks])
-    header = ["analysis", "2,000 days", "20,000 days", "ratio", "worker MB, 2,000", "20,000"]
-    _report(quick).table("over time", header, rows)
+    return ["analysis", "2,000 days", "20,000 days", "ratio", "worker MB, 2,000", "20,000"], rows
 
 
-def write_adding(results: Results, quick: bool) -> None:
-    """Fill the table of `merge_into`."""
+def _adding(results: Results) -> Table:
     rows = []
     for kind in lake.KINDS:
         case = results[f"adding {kind}"]
-        times = [f"{case[size][0]:.2f}" for size in ("small", "large")]
+        times = [_time(case, size, 2) for size in ("small", "large")]
         rows.append([kind, *times, f"**{_ratio(case, 'large', 'small'):.2f}×**"])
-    _report(quick).table("adding", ["table", "to 10 days", "to 1,000 days", "ratio"], rows)
+    return ["table", "to 10 days", "to 1,000 days", "ratio"], rows
 
 
-def write_formats(results: Results, quick: bool) -> None:
-    """Fill the table of other systems' formats."""
+def _formats(results: Results) -> Table:
     rows, (ours, *others) = [], FORMATS
     for key, label in routes.FORMAT_CASES:
         case = results[f"formats {key} {label}"]
         ratios = [f"{_ratio(case, name, ours):.1f}×" for name in others]
-        rows.append([key, label, f"{case[ours][0]:.1f}", *ratios])
-    _report(quick).table("formats", ["key", "groups", "ours, seconds", *others], rows)
+        rows.append([key, label, _time(case, ours), *ratios])
+    return ["key", "groups", "ours, seconds", *others], rows
 
 
-def _report(quick: bool) -> Report:
-    """A quick run fills a copy under build/."""
-    return Report(data.FOLDER if quick else PAGE.parent, page=PAGE.with_name("performance.md"))
+def _time(case: Results, name: str, digits: int = 1) -> str:
+    return f"{case[name][0]:.{digits}f}" if name in case else ""
+
+
+def _with_gain(case: Results, name: str) -> str:
+    return (
+        f"{_time(case, name)} (**{_built_in(case) / case[name][0]:.2f}×**)" if name in case else ""
+    )
+
+
+def _built_in(case: Results) -> float:
+    """The seconds of Spark's aggregate, as it comes or tuned: whichever is faster."""
+    return float(min(case[name][0] for name in ("hll_sketch_agg", "tuned") if name in case))
 
 
 def _ratio(case: Results, slower: str, faster: str) -> float:
     return float(case[slower][0] / case[faster][0])
 
 
-def _others(results: Results) -> list[list[str]]:
+def _others(results: Results) -> Table:
     scaling = {size: case["sketch_parquet"] for size, case in results["scaling"].items()}
     cases = results | {"scaling": scaling}
     pairs = [
         ("`Sketch.update`, 2 million longs", "update", "ours", "the `datasketches` loop", "peer"),
+        ("the same, ten longs at precision 21", "small updates", "21", "at precision 14", "14"),
         ("`hll.merge`, 100,000 sketches", "merge", "ours", "`hll_union_agg`", "peer"),
         ("`H.estimate`, 100,000 sketches", "estimate", "ours", "a UDF that only reads", "peer"),
         ("joint ML, a pair, from bytes", "joint", "ours", "scipy's BFGS with a gradient", "peer"),
@@ -130,22 +169,21 @@ def _others(results: Results) -> list[list[str]]:
         gain = _ratio(case, theirs, ours)
         verdict = f"{gain:.1f}× faster" if gain >= 1 else f"{1 / gain:.1f}× the time"
         rows.append([what, _duration(case[ours][0]), beside, _duration(case[theirs][0]), verdict])
-    return rows
+    return ["what", "ours", "beside", "theirs", "ratio"], rows
 
 
-def _memory(results: Results) -> list[list[str]]:
-    cases = {
-        "1,000,000 groups": results["long 1,000,000"],
-        "100 groups at precision 21": results["precision 21"],
-        "2,000 groups, 20 million rows": results["scaling"]["small"],
-        "2,000 groups, 200 million rows": results["scaling"]["large"],
-    }
-    return [
-        [name, _ROUTES[route], f"{case[route][1]:.0f} MB"]
-        for name, case in cases.items()
-        for route in ("sketch_parquet", "arrow")
-        if route in case
+def _memory(results: Results) -> Table:
+    million, finest = results["long 1,000,000"], results["precision 21"]
+    small, large = (results["scaling"][size]["sketch_parquet"] for size in ("small", "large"))
+    cases = [
+        ("1,000,000 groups", "Arrow route", million["unchecked"]),
+        ("100 groups at precision 21", "direct read", finest["sketch_parquet"]),
+        ("100 groups at precision 21", "Arrow route", finest["sketch"]),
+        ("2,000 groups, 20 million rows", "direct read", small),
+        ("2,000 groups, 200 million rows", "direct read", large),
     ]
+    rows = [[name, route, f"{timing[1]:.0f} MB"] for name, route, timing in cases]
+    return ["case", "route", "peak of a Python worker"], rows
 
 
 def _duration(seconds: float) -> str:
@@ -157,12 +195,12 @@ def _duration(seconds: float) -> str:
 def _chart(results: Results) -> Any:
     figure = new_figure(9, 4)
     axes = figure.subplots()
-    shown = ["sketch_parquet", "sketch", "hll_sketch_agg", "exact"]
-    places = np.arange(len(data.GROUPS))
-    for index, name in enumerate(shown):
-        seconds = [results[f"long {label}"][name][0] for label in data.GROUPS]
-        color = ["#1f5f8b", "#7fb2d6", "#e08a3c", "#9aa3ab"][index]
-        label = _ROUTES[name].strip("`")
+    cases = [results[f"long {label}"] for label in data.GROUPS]
+    shown = {_ROUTES[name].replace("`", ""): [case[name][0] for case in cases] for name in _OURS}
+    shown["hll_sketch_agg, at its best"] = list(map(_built_in, cases))
+    places = np.arange(len(cases))
+    for index, (label, seconds) in enumerate(shown.items()):
+        color = ["#1f5f8b", "#b5d2e8", "#6aa3cc", "#e08a3c"][index]
         bars = axes.bar(places + 0.2 * index - 0.3, seconds, 0.19, label=label, color=color)
         axes.bar_label(bars, fmt="%.1f", fontsize=8)
     axes.set_xticks(places, list(data.GROUPS))

@@ -1,6 +1,8 @@
-"""From Parquet rows to distinct counts: our three routes, Spark's three, and the floors."""
+"""From Parquet rows to distinct counts: our routes, Spark's, and the floors."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -14,11 +16,14 @@ from benchmarks import data
 from benchmarks.timing import Timing, race
 from spark_hll import functions as H
 from spark_hll.core.formats import FORMATS
-from spark_hll.core.schemes import Scheme
-from spark_hll.spark.reduction import Recipe, sketch_rows
+from spark_hll.spark.sessions import BATCH_BYTES_SETTING, NO_BATCH_LIMIT
 from spark_hll.workers import kernels
 from spark_hll.workers.batches import Batches, record_batch
 
+CASES = [
+    *(("long", label) for label in data.GROUPS),
+    *product(("string", "uuid"), ("1", "100", "2,000", "1,000,000")),
+]
 FORMAT_CASES = [
     ("long", "1"),
     ("long", "100"),
@@ -27,6 +32,35 @@ FORMAT_CASES = [
     ("uuid", "100"),
 ]
 Route = Callable[[], pa.Table | None]
+
+
+def rivals(key: str, label: str) -> list[str]:
+    """Who runs in a case. Up to 128 groups, tuning changes nothing."""
+    names = ["sketch_parquet", "hll_sketch_agg", "read"] + ["tuned"] * (label not in ("1", "100"))
+    if key == "long":
+        names += ["sketch", "unchecked"]
+    if (key, label) == ("long", "2,000"):
+        names += ["transfer", "unchecked transfer", "approx", "exact"]
+    return names
+
+
+def with_setting(spark: SparkSession, name: str, value: str, route: Route) -> Route:
+    """The route, with a setting that no rival has."""
+
+    def run() -> pa.Table | None:
+        spark.conf.set(name, value)
+        try:
+            return route()
+        finally:
+            spark.conf.unset(name)
+
+    return run
+
+
+def tuned(spark: SparkSession, route: Route) -> Route:
+    """Spark's aggregate, allowed 200,000 groups instead of 128 before it turns to sorting."""
+    threshold = "spark.sql.objectHashAggregate.sortBased.fallbackThreshold"
+    return with_setting(spark, threshold, "200000", route)
 
 
 def measure(
@@ -77,29 +111,33 @@ def _routes(
     def estimates(sketches: DataFrame) -> pa.Table:
         return sketches.select(*by, H.estimate("sketch").alias("n")).toArrow()
 
-    def by_arrow(rows: DataFrame) -> DataFrame:
-        recipe = Recipe(rows.schema.fields[:-1], [1], [Scheme(precision)])
-        return sketch_rows(rows, recipe).toDF(*by, "sketch")
-
     def aggregated(column: Column) -> pa.Table:
         return spark.read.parquet(path).groupBy(*by).agg(column.alias("n")).toArrow()
 
+    def plain() -> pa.Table:
+        return estimates(hll.sketch(spark.read.parquet(path), key, by=by, precision=precision))
+
+    def built_in() -> pa.Table:
+        return aggregated(F.hll_sketch_estimate(F.hll_sketch_agg(key, precision)))
+
+    def transfer() -> None:
+        _bare_transfer(spark.read.parquet(path).select(*by, key))
+
+    unchecked = partial(with_setting, spark, BATCH_BYTES_SETTING, NO_BATCH_LIMIT)
     return {
         "sketch_parquet": lambda: estimates(
             hll.sketch_parquet(spark, path, key, by=by, precision=precision)
         ),
-        "sketch": lambda: estimates(
-            hll.sketch(spark.read.parquet(path), key, by=by, precision=precision)
-        ),
-        "arrow": lambda: estimates(by_arrow(spark.read.parquet(path).select(*by, key))),
-        "hll_sketch_agg": lambda: aggregated(
-            F.hll_sketch_estimate(F.hll_sketch_agg(key, precision))
-        ),
+        "sketch": plain,
+        "unchecked": unchecked(plain),
+        "hll_sketch_agg": built_in,
+        "tuned": tuned(spark, built_in),
         # Spark takes ceil(2 · log2(1.106 / rsd)) as its precision.
         "approx": lambda: aggregated(F.approx_count_distinct(key, 1.107 / 2 ** (precision / 2))),
         "exact": lambda: aggregated(F.count_distinct(key)),
         "read": lambda: _bare_read(spark, path, [*by, key]),
-        "transfer": lambda: _bare_transfer(spark.read.parquet(path).select(*by, key)),
+        "transfer": transfer,
+        "unchecked transfer": unchecked(transfer),
     }
 
 

@@ -1,6 +1,7 @@
 """Work on tables of stored sketches."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -50,6 +51,33 @@ def estimate(spark: SparkSession, count: int) -> dict[str, Timing]:
         "peer": lambda: sketches.select(lengths("sketch")).toArrow(),
     }
     return race(rivals, check)
+
+
+def small_table(spark: SparkSession) -> dict[str, Timing]:
+    """Each analysis on a year of daily sketches for ten groups, up to its figures."""
+    year = spark.read.parquet(data.year_of_days())
+
+    def counted(sketches: DataFrame) -> DataFrame:
+        return sketches.select(*sketches.columns[:-1], H.estimate("sketch"))
+
+    calls: dict[str, tuple[Callable[[], DataFrame], int]] = {
+        "merge": (lambda: counted(hll.merge(year, by="g")), 10),
+        "rolling": (lambda: counted(hll.rolling(year, "day", days=28, by="g")), 3650),
+        "cumulative": (lambda: counted(hll.cumulative(year, "day", by="g")), 3650),
+        "growth": (lambda: hll.growth(year, "day", by="g"), 3650),
+        "retention": (lambda: hll.retention(year, "day", periods=[1, 7, 28], by="g"), 10_590),
+        "overlap": (lambda: hll.overlap(year, "g"), 45),
+        "venn": (lambda: hll.venn(year.where("g < 3"), "g"), 7),
+        "similarity_join": (lambda: hll.similarity_join(year, "g", threshold=0.5), 45),
+    }
+
+    def check(name: str, result: pa.Table) -> None:
+        assert len(result) == calls[name][1], name
+
+    def collected(name: str) -> pa.Table:
+        return calls[name][0]().toArrow()
+
+    return race({name: partial(collected, name) for name in calls}, check)
 
 
 def over_time(

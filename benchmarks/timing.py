@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 
 import psutil
 
+_FEWEST_ROUNDS = 3
+
 
 class Timing(NamedTuple):
     """The median time, and the highest peak of any Python worker (0 where Linux cannot tell)."""
@@ -27,14 +29,14 @@ def race(
 ) -> dict[str, Timing]:
     """Warm the rivals, by default with themselves, then run them in turn. Check every result.
 
-    Slow rivals are repeated less: none starts a round once it has had `seconds_each`.
+    Each runs three times, and then as long as it has not had `seconds_each`.
     """
     for warm_up in rivals.values() if warm_ups is None else warm_ups:
         warm_up()
     runs: dict[str, list[Timing]] = {name: [] for name in rivals}
-    for _ in range(rounds):
+    for number in range(rounds):
         for name, rival in rivals.items():
-            if sum(run.seconds for run in runs[name]) < seconds_each:
+            if number < _FEWEST_ROUNDS or sum(run.seconds for run in runs[name]) < seconds_each:
                 _worker_peak()
                 start = time.perf_counter()
                 result = rival()
