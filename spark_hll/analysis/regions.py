@@ -9,7 +9,7 @@ from pyspark.sql import types as T
 
 from spark_hll import estimators
 from spark_hll.analysis.inputs import labelled_sets
-from spark_hll.core.arrays import Bools, Ints
+from spark_hll.core.arrays import Bools, Ints, distinct_values
 from spark_hll.core.columns import decoded_rows
 from spark_hll.spark.arguments import ColumnOrName, Columns
 from spark_hll.spark.runs import map_runs
@@ -46,7 +46,7 @@ def _regions(columns: list[pa.Array], starts: Bools) -> Iterator[list[pa.Array]]
     *keys, labels, sketches = columns
     firsts = np.flatnonzero(starts)
     set_counts = np.diff(firsts, append=len(starts))
-    for count in np.unique(set_counts).tolist():
+    for count in distinct_values(set_counts):
         alike = firsts[set_counts == count]
         for rows, sets in decoded_rows([sketches.take(alike + index) for index in range(count)]):
             owners = np.repeat(alike[rows], 2**count - 1)

@@ -14,7 +14,7 @@ from pyspark.sql import types as T
 from spark_hll import functions as H
 from spark_hll.analysis import bands
 from spark_hll.analysis.inputs import Sets, labelled_sets
-from spark_hll.core.arrays import Bytes
+from spark_hll.core.arrays import Bytes, distinct_values
 from spark_hll.core.columns import decoded_at, precision_of_rank
 from spark_hll.core.formats import Stored, mixed_formats, scheme_of
 from spark_hll.spark.arguments import ColumnOrName
@@ -125,7 +125,7 @@ def _fingerprint_batches(batches: Batches, threshold: float) -> Iterator[pa.Reco
 def _registers(stored: Stored, precision: int) -> Bytes:
     """Of filled sketches, each folded by the rule of its own scheme."""
     registers = np.empty((len(stored), 1 << precision), np.uint8)
-    for code in np.unique(stored.codes).tolist():
+    for code in distinct_values(stored.codes):
         rows = np.flatnonzero(stored.codes == code)
         for part, batch in decoded_at(stored.take(rows), scheme_of(code).at(precision)):
             registers[rows[part]] = batch.all_registers()

@@ -60,7 +60,7 @@ def _leading_to(outputs: Ints, steps: Sequence[Step], rows: int) -> tuple[Ints, 
     needed, kept = np.zeros(rows, bool), []
     needed[outputs] = True
     for targets, sources in reversed(steps):
-        if (counts := needed[targets]).any():
-            kept.append(Step(targets[counts], sources[counts]))
-            needed[sources[counts]] = True
+        if (chosen := needed[targets]).any():
+            kept.append(Step(targets[chosen], sources[chosen]))
+            needed[sources[chosen]] = True
     return np.flatnonzero(needed), kept[::-1]

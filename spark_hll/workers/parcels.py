@@ -40,9 +40,8 @@ def unpack(parcels: Batches, labels: int) -> Iterator[pa.RecordBatch]:
     """The rows (bucket, labels, sketches) in parcels."""
     for buckets, *arrays in (batch.columns for batch in parcels if batch.num_rows):
         sizes, data = arrays[labels::2], arrays[labels + 1 :: 2]
-        of_rows = np.repeat(
-            fixed_values(buckets, np.int32), np.diff(byte_strings(sizes[0])[1]) // 4
-        )
+        row_counts = np.diff(byte_strings(sizes[0])[1]) // 4
+        of_rows = np.repeat(fixed_values(buckets, np.int32), row_counts)
         flat = [array.flatten() for array in arrays[:labels]]
         yield record_batch([pa.array(of_rows), *flat, *map(_split, sizes, data)])
 
@@ -52,9 +51,8 @@ def _joined(sketches: pa.Array, edges: Ints) -> tuple[pa.Array, pa.Array]:
     data, offsets = byte_strings(sketches)
     sizes = np.diff(offsets)
     sizes = np.where(nulls(sketches), ~sizes, sizes)  # Arrow allows a NULL to take up bytes.
-    return binary_array(sizes.astype("<i4").view(np.uint8), 4 * edges), binary_array(
-        data, offsets[edges]
-    )
+    size_bytes = sizes.astype("<i4").view(np.uint8)
+    return binary_array(size_bytes, 4 * edges), binary_array(data, offsets[edges])
 
 
 def _split(sizes: pa.Array, data: pa.Array) -> pa.Array:

@@ -99,10 +99,8 @@ def _scan(batches: Batches) -> Iterator[tuple[list[pa.Array], Bools, pa.Array]]:
         for rows in slices_by_weight(sizes, _UNION_BYTES):
             piece = [column[rows] for column in columns]
             starts = np.concatenate([[True, marked[rows.start] or not last_row], marked[rows][1:]])
-            sketches, every = (
-                pa.concat_arrays([union, as_binary(piece[-1])]),
-                np.arange(len(starts)),
-            )
+            sketches = pa.concat_arrays([union, as_binary(piece[-1])])
+            every = np.arange(len(starts))
             unions = as_binary(merge_in_steps(sketches, scan_steps(every, starts), every))
             piece = concat([last_row or [column[:1] for column in piece], piece])
             yield piece, starts, unions.cast(piece[-1].type)

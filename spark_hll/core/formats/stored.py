@@ -13,7 +13,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from spark_hll.core.accumulator import Accumulator
-from spark_hll.core.arrays import Bools, Ints
+from spark_hll.core.arrays import Bools, Ints, distinct_values
 from spark_hll.core.buffers import byte_strings, is_bytes, nulls
 from spark_hll.core.formats import bigquery, datasketches, postgres, redis, trino
 from spark_hll.core.formats.spans import Spans, Survey
@@ -139,7 +139,7 @@ def decode(stored: Stored, scheme: Scheme) -> Sketches:
     if len(filled) == len(stored) and (stored.codes == code_of(scheme)).all():
         return read(stored, scheme)
     union = Accumulator(scheme, len(stored))
-    for code in np.unique(stored.codes[filled]).tolist():
+    for code in distinct_values(stored.codes[filled]):
         rows = filled[stored.codes[filled] == code]
         union.add_sketches(rows, read(stored.only(rows), scheme_of(code)))
     return union.sketches()
