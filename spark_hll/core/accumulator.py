@@ -1,6 +1,7 @@
 """The growing sketches of many groups: coupons while a group is small, then registers."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -182,9 +183,9 @@ class Accumulator:
             self._thin()
             pile.sort(in_runs=self._in_runs)
             if scheme.is_foreign:
-                pile.keep(_highest_of_each_mark(pile.tagged, scheme).__getitem__)
+                pile.keep(self._is_highest_of_its_mark)
             counts = pile.sorted_counts(len(self))
-            outgrown = np.flatnonzero(scheme.outgrown(counts, lambda: coupons_of(pile.tagged)))
+            outgrown = np.flatnonzero(self._have_outgrown(counts))
             if len(outgrown):
                 self._add_registers(outgrown, np.zeros((1, 1), np.uint8))
                 registers, rows = self._registers, self._register_rows
@@ -192,6 +193,21 @@ class Accumulator:
                 counts[outgrown] = 0
             self._piled_when_thinned, self._edges = len(pile), np.append(0, np.cumsum(counts))
         return self._edges
+
+    def _is_highest_of_its_mark(self, block: slice) -> Bools:
+        """For a block of the sorted pile. The row after it tells whether its last run goes on."""
+        tagged = self._pile.tagged[block.start : block.stop + 1]
+        starts = run_starts(self.scheme.marks(coupons_of(tagged))) | run_starts(owners_of(tagged))
+        return np.roll(starts, -1)[: block.stop - block.start]
+
+    def _have_outgrown(self, counts: Ints) -> Bools:
+        """For each group of the sorted pile. A scheme may look at the coupons, so it gets few."""
+        outgrown, start = np.zeros(len(counts), bool), 0
+        for groups in slices_by_weight(counts, BLOCK_ROWS):
+            tagged = self._pile.tagged[start : start + counts[groups].sum()]
+            outgrown[groups] = self.scheme.outgrown(counts[groups], partial(coupons_of, tagged))
+            start += len(tagged)
+        return outgrown
 
 
 def _absorb(registers: Bytes, rows_of_groups: Ints, tagged: Words, scheme: Scheme) -> Bools:
@@ -201,12 +217,6 @@ def _absorb(registers: Bytes, rows_of_groups: Ints, tagged: Words, scheme: Schem
     held = np.flatnonzero(~others) if others.any() else slice(None)
     raise_registers(registers, rows[held], scheme.plain(coupons_of(tagged[held])))
     return others
-
-
-def _highest_of_each_mark(tagged: Words, scheme: Scheme) -> Bools:
-    """Of sorted coupons."""
-    starts = run_starts(scheme.marks(coupons_of(tagged))) | run_starts(owners_of(tagged))
-    return np.roll(starts, -1)
 
 
 def results(

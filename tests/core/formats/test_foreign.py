@@ -2,6 +2,7 @@
 
 import datetime as dt
 import pickle
+import tracemalloc
 
 import numpy as np
 import pyarrow as pa
@@ -11,8 +12,10 @@ from hypothesis import strategies as st
 
 from spark_hll import Sketch, SketchError
 from spark_hll.core import columns
+from spark_hll.core.accumulator import Accumulator
 from spark_hll.core.buffers import byte_strings
-from spark_hll.core.formats import FORMATS
+from spark_hll.core.formats import FORMATS, encode
+from spark_hll.core.piles import Pile
 from spark_hll.core.tags import sorted_distinct_pairs, tag_coupons
 from spark_hll.workers import kernels
 
@@ -219,6 +222,36 @@ def test_a_cut_or_lengthened_sketch_is_refused(name):
 def test_bad_bytes_name_their_cause(spelled, cause):
     with pytest.raises(SketchError, match=cause):
         Sketch.from_bytes(bytes.fromhex(spelled))
+
+
+def many_groups(name, groups, rows):
+    rng = np.random.default_rng(5)
+    keys, labels = rng.integers(0, 2**40, rows), rng.integers(0, groups, rows)
+    kind = FORMATS[name].SCHEME
+    accumulator = Accumulator(kind.usual(kind.default_precision), groups)
+    accumulator.add_keys([pa.array(keys)], labels)
+    return accumulator, keys, labels
+
+
+@each_format
+@pytest.mark.parametrize("rows", [20_000, 150_000, 600_000])
+def test_groups_settled_block_by_block_equal_those_built_alone(name, rows, monkeypatch):
+    # Short blocks, so that some end within a run of one mark.
+    monkeypatch.setattr(Pile.blocks, "__defaults__", (7 + rows // 2_000,))
+    accumulator, keys, labels = many_groups(name, 40, rows)
+    together = encode(accumulator.sketches()).to_pylist()
+    monkeypatch.undo()
+    assert together == [built(name, keys[labels == group]).to_bytes() for group in range(40)]
+
+
+@pytest.mark.parametrize("name", ["bigquery", "redis"])
+def test_settling_takes_less_memory_than_the_pile_holds(name):
+    accumulator, keys, _ = many_groups(name, 2_000, 2_000_000)
+    tracemalloc.start()
+    accumulator.sizes()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1.5 * keys.nbytes
 
 
 def test_hashes_that_differ_only_in_their_low_half_are_sorted():
