@@ -21,6 +21,7 @@ from spark_hll.spark.arguments import ColumnOrName
 from spark_hll.spark.builtins import common_ground
 from spark_hll.spark.grouping import aggregated
 from spark_hll.workers.batches import Batches
+from spark_hll.workers.reuse import as_task
 
 # A band that more sets share than this is not joined on.
 _CROWDED = 64
@@ -102,7 +103,7 @@ def _fingerprints(sets: Sets, rank: DataFrame, threshold: float) -> DataFrame:
     words = T.StructField("words", T.ArrayType(T.LongType(), containsNull=False), nullable=False)
     schema = T.StructType([T.StructField("label", sets.label.type, nullable=False), words])
     task = partial(_fingerprint_batches, threshold=threshold)
-    return sets.rows.crossJoin(rank).mapInArrow(task, schema).repartition("label")
+    return sets.rows.crossJoin(rank).mapInArrow(as_task(task), schema).repartition("label")
 
 
 def _fingerprint_batches(batches: Batches, threshold: float) -> Iterator[pa.RecordBatch]:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from spark_hll.core.arrays import Ints, row_slices
 
 # bincount widens what it counts to 8 bytes, so it gets this much at a time.
-_BLOCK_REGISTERS = 1 << 17
+_BLOCK_REGISTERS = 1 << 16
 
 
 def register_counts(registers: NDArray[np.unsignedinteger[Any]], values: int) -> Ints:

@@ -1,12 +1,13 @@
 """Reading chosen rows of `Sketches` batches, a bounded piece at a time."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from spark_hll.core.arrays import Bytes, Floats, Ints, row_slices, slices_by_weight
+from spark_hll.core.arrays import Floats, Ints, row_slices, slices_by_weight
 from spark_hll.core.sketches import Sketches
 from spark_hll.estimators import coupons
+from spark_hll.estimators.statistic import count_patterns
 
 _CHUNK_COUPONS = 1 << 17
 _CHUNK_REGISTERS = 1 << 21
@@ -39,12 +40,10 @@ def coupon_regions(sets: Sequence[Sketches], rows: Ints) -> Iterator[tuple[slice
         yield piece, coupons.count_regions(taken)
 
 
-def register_statistic(
-    sets: Sequence[Sketches], rows: Ints, count: Callable[[Sequence[Bytes], int], Ints]
-) -> Ints:
-    """Apply `count` to the registers of the comparisons, expanding few coupons at a time."""
+def register_statistic(sets: Sequence[Sketches], rows: Ints) -> Ints:
+    """The statistic of the comparisons' registers, expanding few coupons at a time."""
     parts = []
     for piece in row_slices(rows.shape[1], 1 << sets[0].precision, _CHUNK_REGISTERS):
         taken = [batch.registers_at(own[piece]) for batch, own in zip(sets, rows, strict=True)]
-        parts.append(count(taken, sets[0].q))
+        parts.append(count_patterns(taken, sets[0].q))
     return np.concatenate(parts)

@@ -6,8 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from spark_hll.core.arrays import Floats
-from spark_hll.estimators.cardinality import improved
-from spark_hll.estimators.histograms import Summary
 from spark_hll.estimators.variance import variance
 
 
@@ -44,9 +42,8 @@ def collision_allowance(variances: Floats, confidence: float) -> Floats:
     return np.where(variances > tail(confidence), 1 / 2 + (z * z - 1) / 6, 0)
 
 
-def size_interval(summary: Summary, m: int, q: int, confidence: float) -> Interval:
-    """The interval around the improved estimate: symmetric in the logarithm of the size."""
-    size = improved(summary, m, q)
+def size_interval(size: Floats, zeros: Floats, m: int, q: int, confidence: float) -> Interval:
+    """The interval around an improved estimate: symmetric in the logarithm of the size."""
     saturated = np.isinf(size)
     usable = np.where(saturated | (size == 0), 1, size)
     # Among pairs, each sketch turns up many times.
@@ -57,5 +54,5 @@ def size_interval(summary: Summary, m: int, q: int, confidence: float) -> Interv
     # Below this size, saturating every register is less likely than the tail.
     saturating = -m * 2.0**q * np.log(-np.expm1(np.log(tail(confidence)) / m))
     lower = np.where(saturated, saturating, size / factor)
-    occupied = m - summary.zeros
+    occupied = m - zeros
     return Interval(np.maximum(lower, occupied), np.maximum(upper, occupied)).around(size)

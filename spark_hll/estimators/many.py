@@ -15,10 +15,8 @@ from spark_hll.estimators.options import (
     check_confidence,
     check_set_count,
 )
-from spark_hll.estimators.pair_statistic import count_pairs
 from spark_hll.estimators.pairs import joint
 from spark_hll.estimators.single import estimate, estimate_with_bounds
-from spark_hll.estimators.statistic import count_patterns
 from spark_hll.estimators.subsets import sum_selected
 
 # A row's likelihood has about 3^sets · 2^sets entries for each level.
@@ -95,10 +93,9 @@ def _by_form(
     of_coupons, of_registers = batches.split_by_form(sets, rows)
     for piece, counts in batches.coupon_regions(sets, rows[:, of_coupons]):
         result[..., of_coupons[piece]] = from_coupons(counts, coupons.odds_of(sets[0]))
-    count = count_pairs if len(sets) == 2 else count_patterns
     for piece in row_slices(len(of_registers), 6 ** len(sets), _CHUNK_ENTRIES):
         chosen = rows[:, of_registers[piece]]
-        statistic = batches.register_statistic(sets, chosen, count)
+        statistic = batches.register_statistic(sets, chosen)
         known = batches.coupon_counts(sets, chosen)
         evidence = regions.Evidence.of(statistic, known, sets[0])
         result[..., of_registers[piece]] = from_registers(evidence)

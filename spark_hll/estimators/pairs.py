@@ -8,6 +8,7 @@ from spark_hll.core.arrays import Floats, Ints, row_slices
 from spark_hll.core.schemes import Collisions
 from spark_hll.core.sketches import Sketches
 from spark_hll.estimators import batches, coupons, regions
+from spark_hll.estimators.blocks import BlockStatistic
 from spark_hll.estimators.intervals import Interval, normal_quantile
 from spark_hll.estimators.options import (
     JOINT_FIELDS,
@@ -18,7 +19,6 @@ from spark_hll.estimators.options import (
     check_confidence,
     check_method,
 )
-from spark_hll.estimators.pair_statistic import BlockStatistic, count_pairs
 from spark_hll.estimators.subsets import ordered_sum, smallest_member, unions_of_regions
 
 _FITS = {"ml": regions.maximum_likelihood, "inclusion_exclusion": regions.inclusion_exclusion}
@@ -81,7 +81,7 @@ def _statistics(a: Sketches, b: Sketches, rows: Ints, pairs: Ints) -> Iterator[t
                 yield tile[piece], block.take(left[piece], right[piece])
     pairs = pairs[scattered]
     for piece in row_slices(len(pairs), 1, _SOLVED_TOGETHER):
-        yield pairs[piece], batches.register_statistic([a, b], rows[:, pairs[piece]], count_pairs)
+        yield pairs[piece], batches.register_statistic([a, b], rows[:, pairs[piece]])
 
 
 def _block_pays(height: int, width: int, pairs: int) -> bool:

@@ -85,7 +85,7 @@ class Evidence:
         counts = self.coupon_counts.ravel()
         ends = np.where(
             np.isnan(counts),
-            size_interval(own, self.m, self.q, confidence),
+            size_interval(improved(own, self.m, self.q), own.zeros, self.m, self.q, confidence),
             coupons.size_interval(counts, self.odds, confidence),
         )
         return Interval(*ends.reshape(2, self.sets, -1))

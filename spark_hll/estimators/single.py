@@ -37,8 +37,9 @@ def estimate_with_bounds(sketches: Sketches, confidence: float) -> tuple[Floats,
     dense = np.flatnonzero(sketches.dense)
     for rows in row_slices(len(dense), q + 2, _CHUNK_LEVELS):
         summary = summarize_registers(sketches.registers[rows], q)
-        sizes[dense[rows]] = cardinality.improved(summary, m, q)
-        lower[dense[rows]], upper[dense[rows]] = intervals.size_interval(summary, m, q, confidence)
+        size, own = cardinality.improved(summary, m, q), dense[rows]
+        sizes[own] = size
+        lower[own], upper[own] = intervals.size_interval(size, summary.zeros, m, q, confidence)
     return sizes, lower, upper
 
 

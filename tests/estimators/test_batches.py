@@ -9,8 +9,8 @@ import pytest
 from experiments.simulator import draw_sets, seeded
 from spark_hll import estimators
 from spark_hll.core.sketches import Sketches
-from spark_hll.estimators.pair_statistic import BlockStatistic, count_pairs
-from spark_hll.estimators.statistic import count_patterns
+from spark_hll.estimators.blocks import BlockStatistic
+from spark_hll.estimators.statistic import count_patterns, patterns
 
 SIZES = [
     [0, 0, 0, 0, 0, 0, 0],
@@ -90,9 +90,22 @@ def test_every_route_counts_the_papers_statistic(p, q, top):
         ]
         for x, y in zip(a[left], b[right], strict=True)
     ]
-    np.testing.assert_array_equal(count_pairs([a[left], b[right]], q), expected)
     np.testing.assert_array_equal(count_patterns([a[left], b[right]], q), expected)
     np.testing.assert_array_equal(BlockStatistic(a, b, q).take(left, right), expected)
+
+
+@pytest.mark.parametrize("sets", [3, 4, 5])
+@pytest.mark.parametrize("top", [3, 63])
+def test_the_statistic_of_many_sets_follows_its_definition(sets, top):
+    """Few levels are counted by tuples of values, and many register by register."""
+    registers = seeded("patterns").integers(0, top + 1, (sets, 2, 1024), np.uint8)
+    at_each_level, bits = registers[..., None] - np.arange(64), 1 << np.arange(sets)
+    tied, higher = (np.tensordot(bits, one, 1) for one in (at_each_level == 0, at_each_level > 0))
+    expected = [
+        ((tied == wanted_tied) & (higher == wanted_higher)).sum(axis=1)
+        for _, wanted_tied, wanted_higher in zip(*patterns(sets), strict=True)
+    ]
+    np.testing.assert_array_equal(count_patterns(list(registers), 62), np.stack(expected, axis=1))
 
 
 def test_small_sketches_of_high_precision_are_not_expanded_together():

@@ -20,6 +20,7 @@ from spark_hll.cli.text.delimited import csv_header, read_csv
 from spark_hll.cli.text.names import MissingColumn, only_match
 from spark_hll.cli.text.records import json_keys, read_json_lines
 from spark_hll.tables.locations import Location
+from spark_hll.workers.reuse import as_task
 
 COMPRESSIONS = {".gz": "gzip", ".bz2": "bz2", ".zst": "zstd"}
 _BYTES_PER_TASK = 1 << 24
@@ -118,4 +119,4 @@ def read_text(spark: SparkSession, files: Sequence[TextFile], wanted: Sequence[s
 
     tasks = min(len(files), 2 + sum(file.size for file in files) // _BYTES_PER_TASK)
     schema = StructType([StructField(name, StringType()) for name in wanted])
-    return spark.range(len(files), numPartitions=tasks).mapInArrow(read, schema)
+    return spark.range(len(files), numPartitions=tasks).mapInArrow(as_task(read), schema)

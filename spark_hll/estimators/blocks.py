@@ -1,44 +1,14 @@
-"""The statistic of two sketches by faster routes: pair by pair, and for a block of all pairs."""
-
-from collections.abc import Sequence
+"""The statistic of two sketches by a faster route, for a block of all pairs."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from spark_hll.core.arrays import Bytes, Ints, row_slices
 from spark_hll.core.histogram import register_counts
-from spark_hll.core.registers import CACHED_REGISTERS
 from spark_hll.estimators.statistic import A_ABOVE, A_BELOW, B_ABOVE, B_BELOW, EQUAL
 
 # Registers multiplied at a time. Two counts of up to this many fit in one float32.
 _PRODUCT_REGISTERS = (1 << 12) - 1
-
-
-def count_pairs(pair: Sequence[Bytes], q: int) -> Ints:
-    """The statistic of a[i] and b[i], from the table of how often each two values meet."""
-    a, b = pair
-    rows, m = a.shape
-    counts = np.zeros((rows, 5, q + 2), np.int64)
-    levels = int(max(a.max(), b.max())) + 1
-    b_higher = np.triu(np.ones((levels, levels), np.int64), 1)
-    for block in row_slices(rows, max(m, levels * levels), CACHED_REGISTERS):
-        cells = a[block].astype(np.uint16)
-        cells *= np.uint16(levels)
-        cells += b[block]
-        table = register_counts(cells, levels * levels).reshape(-1, levels, levels)
-        found = counts[block, :, :levels]
-        found[:, EQUAL] = table.diagonal(0, 1, 2)
-        found[:, A_ABOVE], found[:, B_BELOW] = _margins(table)
-        table *= b_higher
-        found[:, A_BELOW], found[:, B_ABOVE] = _margins(table)
-    counts[:, A_ABOVE] -= counts[:, EQUAL] + counts[:, A_BELOW]
-    counts[:, B_BELOW] -= counts[:, EQUAL] + counts[:, B_ABOVE]
-    return counts
-
-
-def _margins(tables: Ints) -> tuple[Ints, Ints]:
-    """The sums of each table's rows, and of its columns."""
-    return np.einsum("rij->ri", tables), np.einsum("rij->rj", tables)
 
 
 class BlockStatistic:
