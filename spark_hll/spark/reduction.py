@@ -18,9 +18,9 @@ from spark_hll.spark.scans import shares
 from spark_hll.spark.udfs import COUNTS_TYPE
 from spark_hll.workers import parcels, tasks
 from spark_hll.workers.batches import Batches, column_names
-from spark_hll.workers.imports import forget_spark_archives
 from spark_hll.workers.parquet.reader import read_shares
 from spark_hll.workers.parquet.scan import Files, Scan
+from spark_hll.workers.reuse import as_task
 
 _Step = Callable[[Batches], Batches]
 # So few tasks get as many reducers: a shuffle file for each of Spark's 200 would slow a short job.
@@ -84,23 +84,21 @@ def _aggregate(
     confidence = recipe.confidence if labels and not collated else None
 
     def send(batches: Batches) -> Iterator[pa.RecordBatch]:
-        yield from parcels.pack(fold(batches), labels)
-        forget_spark_archives()
+        return parcels.pack(fold(batches), labels)
 
     def receive(batches: Batches) -> Iterator[pa.RecordBatch]:
         merged = tasks.reduce_buckets(parcels.unpack(batches, labels), labels)
-        yield from tasks.count_sketches(merged, confidence) if confidence else merged
-        forget_spark_archives()
+        return tasks.count_sketches(merged, confidence) if confidence else merged
 
     parcel = [T.IntegerType(), *map(T.ArrayType, label_types), *2 * types[labels:]]
-    sent = df.mapInArrow(send, schema_by_position(parcel))
+    sent = df.mapInArrow(as_task(send), schema_by_position(parcel))
     if labels:
         sent = sent.repartition(reducers, "_0") if reducers else sent.repartition("_0")
     sent = sent.sortWithinPartitions("_0") if labels else sent.repartition(1)
     schema = schema_by_position([*label_types, COUNTS_TYPE] if confidence else types)
     for field, label in zip(schema.fields, recipe.labels, strict=False):
         field.nullable = label.nullable
-    merged = sent.mapInArrow(receive, schema)
+    merged = sent.mapInArrow(as_task(receive), schema)
     if confidence:
         return merged
     if collated:

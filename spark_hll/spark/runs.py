@@ -13,6 +13,7 @@ from pyspark.sql import types as T
 
 from spark_hll.spark.arguments import schema_by_position
 from spark_hll.workers.batches import Batches, record_batch
+from spark_hll.workers.reuse import as_task
 from spark_hll.workers.runs import RunFunction, over_runs
 
 
@@ -30,7 +31,7 @@ def map_runs(
     Before one is all in memory, `prepare` can shorten it and `check_length` can refuse it.
     """
     return _mark_runs(df, keys, order).mapInArrow(
-        lambda batches: over_runs(prepare(batches), function, check_length),
+        as_task(lambda batches: over_runs(prepare(batches), function, check_length)),
         schema_by_position(types),
     )
 
@@ -44,7 +45,7 @@ def scan_runs(
 ) -> DataFrame:
     """Stream runs of any length through a function, with a last column that marks their starts."""
     return _mark_runs(df, keys, [order]).mapInArrow(
-        lambda batches: map(record_batch, scan(batches)), schema_by_position(types)
+        as_task(lambda batches: map(record_batch, scan(batches))), schema_by_position(types)
     )
 
 

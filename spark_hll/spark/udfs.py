@@ -17,7 +17,7 @@ from spark_hll.core.buffers import whole
 from spark_hll.estimators import JOINT_FIELDS
 from spark_hll.spark.arguments import expression_text
 from spark_hll.workers import kernels, series, sql_calls
-from spark_hll.workers.imports import forget_spark_archives
+from spark_hll.workers.reuse import forget_spark_archives, shorten_next_collection
 
 Kernel = Callable[..., Any]
 
@@ -112,6 +112,7 @@ def _udf(kernel: Kernel, function: Kernel, *, packed: bool = False, alone: bool 
     to_pandas = not _HAS_ARROW_UDFS and not aggregate
 
     def call(*columns: Any, **named: Any) -> Any:
+        shorten_next_collection()
         arrays = to_arrow(columns[0]).flatten() if packed else map(to_arrow, columns)
         result = function(*arrays, **{name: to_arrow(value) for name, value in named.items()})
         if not aggregate:  # That is called for each group.

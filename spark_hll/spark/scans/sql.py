@@ -17,6 +17,7 @@ from spark_hll.spark.arguments import quoted
 from spark_hll.workers import operators
 from spark_hll.workers.batches import Batches, column_names
 from spark_hll.workers.expressions import Call, Column, Expression, Literal, holds, joined
+from spark_hll.workers.reuse import as_task
 
 _OPERATORS: dict[Any, Any] = {
     operators.equal: operator.eq,
@@ -58,7 +59,7 @@ def filtered(df: DataFrame, condition: Expression, wanted: Sequence[str]) -> Dat
 
     rows = df.select(*map(quoted, wanted), *computed.values())
     schema = T.StructType(rows.schema.fields[: len(wanted)])
-    return rows.toDF(*column_names(len(rows.columns))).mapInArrow(keep, schema)
+    return rows.toDF(*column_names(len(rows.columns))).mapInArrow(as_task(keep), schema)
 
 
 def _is_sql(expression: Expression) -> bool:
