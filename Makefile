@@ -4,6 +4,8 @@ PYTHON ?= python3
 OLDEST_PYTHON ?= python3.11
 # Passed on to pytest, the experiments or the benchmarks, as in `make bench ARGS=--quick`.
 ARGS ?=
+# `make test` runs in this many processes, each with a Spark of its own. With 0, in pytest's own.
+PROCESSES ?= 2
 
 NEWEST := .venv/bin
 OLDEST := .venv-oldest/bin
@@ -21,7 +23,7 @@ demo: $(DEMO)/.ready
 	@$(DEMO)/spark-hll demo $(ARGS)
 
 test: $(NEWEST)/.ready
-	$(NEWEST)/pytest $(ARGS)
+	$(NEWEST)/pytest --numprocesses $(PROCESSES) --dist worksteal $(ARGS)
 
 test-connect: $(NEWEST)/.ready
 	SPARK_HLL_CONNECT=1 $(NEWEST)/pytest $(ARGS)

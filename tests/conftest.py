@@ -2,6 +2,7 @@
 
 import os
 import sys
+from pathlib import Path
 
 # Before numpy loads. BLAS threads wait busily for each other, for minutes if a core is taken.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -11,6 +12,7 @@ from hypothesis import settings
 
 from benchmarks import lake_session
 from experiments import peers
+from tests.jvm import QUICK_JVM
 
 os.environ["PYSPARK_PYTHON"] = sys.executable
 os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
@@ -63,10 +65,11 @@ def spark(tmp_path_factory, spark_folder):
         builder = builder.master("local[2]")
     options = {
         "spark.connect.grpc.binding.address": "127.0.0.1",
-        # Short queries gain more from a quick start than from the optimising compiler.
-        # Without that, the JVM would keep too little room for compiled code.
-        "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m "
-        "-XX:+UseSerialGC -Xms1g",
+        "spark.driver.extraJavaOptions": f"{QUICK_JVM} -Xms1g",
+        "spark.python.daemon.module": "tests.daemon",
+        # These two only describe each Column and plan, for errors and for the web page.
+        "spark.python.sql.dataFrameDebugging.enabled": "false",
+        "spark.sql.ui.explainMode": "simple",
         # With the default of 100, the same classes are compiled again in every test.
         "spark.sql.codegen.cache.maxEntries": "3000",
         "spark.driver.memory": "2g",
@@ -81,6 +84,7 @@ def spark(tmp_path_factory, spark_folder):
         builder = builder.config(name, value)
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(spark_folder)
+        patch.setenv("PYTHONPATH", str(Path(__file__).parents[1]), os.pathsep)  # For the daemon.
         session = builder.getOrCreate()
     yield session
     session.stop()

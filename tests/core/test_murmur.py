@@ -55,7 +55,7 @@ def test_words_hash_as_their_bytes(words):
 
 
 def test_one_huge_key_does_not_bloat_its_batch():
-    offsets = np.append(np.arange(0, 80_001, 8), 4_000_000)
+    offsets = np.append(np.arange(0, 20_001, 8), 1_000_000)
     data = np.ones(offsets[-1], np.uint8)
     tracemalloc.start()
     hash_bytes(data, offsets, Seed.PLAIN)

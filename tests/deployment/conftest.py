@@ -13,6 +13,8 @@ import psutil
 import pyspark
 import pytest
 
+from tests.jvm import QUICK_JVM
+
 PATIENCE_SECONDS = 240
 
 
@@ -97,8 +99,7 @@ def server(tmp_path_factory):
         "SPARK_LOCAL_IP": "127.0.0.1",
         "SPARK_LOCAL_DIRS": str(machine.folder / "scratch"),
         "PYSPARK_PYTHON": str(machine.python),
-        # Short-lived JVMs on few cores gain nothing from the optimising compiler.
-        "JAVA_TOOL_OPTIONS": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC",
+        "JAVA_TOOL_OPTIONS": QUICK_JVM,
     }
     found = "import importlib.util; print(importlib.util.find_spec('spark_hll'))"
     assert machine.run(machine.python, "-c", found).stdout == "None\n"

@@ -43,8 +43,9 @@ def test_two_writers_at_once_and_one_that_is_killed(spark, tmp_path):
     beside = [(place, round_) for place in shared for round_ in range(ROUNDS)]
     stopped = {f"{k} {point}": Place(spark, k, tmp_path) for k in KINDS for point in POINTS[k]}
     warehouse = spark.conf.get("spark.sql.catalog.ice.warehouse", "")
-    kept = ("spark.driver.extraJavaOptions", "spark.sql.session.timeZone", "spark.ui.enabled")
-    settings = {name: spark.conf.get(name) for name in (*kept, "spark.sql.shuffle.partitions")}
+    kept = ["driver.extraJavaOptions", "python.daemon.module", "ui.enabled"]
+    kept += ["sql.session.timeZone", "sql.shuffle.partitions"]
+    settings = {f"spark.{name}": spark.conf.get(f"spark.{name}") for name in kept}
     plan = {
         "settings": settings
         | lake_session.settings(warehouse)
