@@ -58,7 +58,7 @@ def measure(spark: SparkSession, rows: int, kind: str, groups: list[str]) -> dic
     if groups != GROUPS["100"]:
         rivals["tuned"] = tuned(spark, built_in)
     # The JVM compiles Delta's planning, which all rivals share, only after several rounds.
-    return race(rivals, check, [direct] * 3)
+    return race(rivals, check, [direct, built_in, direct, direct])
 
 
 def planning(spark: SparkSession, files: int, kind: str) -> dict[str, Timing]:
