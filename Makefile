@@ -17,13 +17,17 @@ PIP := -m pip install --quiet --disable-pip-version-check --no-compile
 # Modules are compiled on first use. Unless that is kept, each Spark worker compiles pandas anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: peers demo test test-connect test-oldest test-lake test-peers test-matrix lint format paper bench
+.PHONY: peers demo test test-deployment test-connect test-oldest test-lake test-peers test-matrix lint format paper bench
 
 demo: $(DEMO)/.ready
 	@$(DEMO)/spark-hll demo $(ARGS)
 
 test: $(NEWEST)/.ready
-	$(NEWEST)/pytest --numprocesses $(PROCESSES) --dist worksteal $(ARGS)
+	$(NEWEST)/pytest --numprocesses $(PROCESSES) --dist worksteal --ignore tests/deployment $(ARGS)
+
+# Apart, since these need git and a package index, and start a cluster that takes every core.
+test-deployment: $(NEWEST)/.ready
+	$(NEWEST)/pytest tests/deployment $(ARGS)
 
 test-connect: $(NEWEST)/.ready
 	SPARK_HLL_CONNECT=1 $(NEWEST)/pytest $(ARGS)
@@ -37,7 +41,7 @@ test-lake: $(LAKE)/.ready $(JARS)/.ready
 test-peers: peers
 	SPARK_HLL_PEERS=$(abspath $(PEERS)) $(NEWEST)/pytest tests/peers $(ARGS)
 
-test-matrix: test test-connect test-oldest test-lake test-peers
+test-matrix: test test-deployment test-connect test-oldest test-lake test-peers
 
 lint: $(NEWEST)/.ready
 	$(NEWEST)/ruff check .
