@@ -245,7 +245,7 @@ def test_groups_settled_block_by_block_equal_those_built_alone(name, rows, monke
 
 
 @pytest.mark.parametrize("name", ["bigquery", "redis"])
-def test_settling_takes_less_memory_than_the_pile_holds(name):
+def test_settling_makes_no_copies_of_the_whole_pile(name):
     accumulator, keys, _ = many_groups(name, 2_000, 2_000_000)
     tracemalloc.start()
     accumulator.sizes()
