@@ -20,7 +20,7 @@ from spark_hll.estimators.single import estimate, estimate_with_bounds
 from spark_hll.estimators.subsets import sum_selected
 
 # A row's likelihood has about 3^sets · 2^sets entries for each level.
-_CHUNK_ENTRIES = 1 << 15
+_CHUNK_ENTRIES = 1 << 16
 
 
 def venn(sets: Sequence[Sketches], confidence: float = 0.95) -> tuple[Floats, Floats, Floats]:

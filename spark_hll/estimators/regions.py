@@ -13,7 +13,7 @@ from spark_hll.estimators import coupons, newton
 from spark_hll.estimators.cardinality import hit_chances, improved
 from spark_hll.estimators.histograms import Summary
 from spark_hll.estimators.intervals import Interval, normal_quantile, size_interval
-from spark_hll.estimators.likelihood import PairLikelihood, Terms, VennLikelihood
+from spark_hll.estimators.likelihood import Terms, VennLikelihood
 from spark_hll.estimators.statistic import summarize
 from spark_hll.estimators.subsets import (
     membership,
@@ -161,8 +161,7 @@ def maximum_likelihood(evidence: Evidence, with_covariance: bool) -> Fit:
     # A saturated set has no finite maximum. Half a register gives it one, to be replaced below.
     exposure = np.maximum(evidence.exposure, 0.5**q / (2 * m))
     terms = Terms.of(evidence.counts, hit_chances(m, q))
-    model = PairLikelihood.of if evidence.sets == 2 else VennLikelihood
-    rates, local = newton.maximize(model(exposure, terms), start, damping)
+    rates, local = newton.maximize(VennLikelihood.of(exposure, terms), start, damping)
 
     spread = None
     if with_covariance:

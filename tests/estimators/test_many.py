@@ -10,7 +10,7 @@ from experiments.simulator import draw_sets, seeded
 from spark_hll.core.sketches import Sketches
 from spark_hll.estimators import bounds, estimate, intersection, joint, venn
 from spark_hll.estimators.cardinality import hit_chances
-from spark_hll.estimators.likelihood import PairLikelihood, Terms, VennLikelihood
+from spark_hll.estimators.likelihood import Terms, VennLikelihood
 from spark_hll.estimators.statistic import count_patterns, summarize
 
 
@@ -28,10 +28,10 @@ def likelihood_by_differencing(registers, q):
     return lambda rates: counts @ np.log((signs * np.exp(-chances @ rates)).sum(axis=1))
 
 
-def model(registers, q, kind=VennLikelihood):
+def model(registers, q):
     sets, m = registers.shape
     counts = count_patterns(list(registers[:, None]), q)
-    return kind(summarize(counts, sets, m)[1], Terms.of(counts, hit_chances(m, q)))
+    return VennLikelihood.of(summarize(counts, sets, m)[1], Terms.of(counts, hit_chances(m, q)))
 
 
 def draw(sizes, p, q, *labels):
@@ -39,13 +39,11 @@ def draw(sizes, p, q, *labels):
     return np.vstack([batch.all_registers() for batch in sets])
 
 
-@pytest.mark.parametrize(
-    ("sets", "kind"), [(2, PairLikelihood.of), *((k, VennLikelihood) for k in (2, 3, 4, 5))]
-)
-def test_the_likelihood_and_its_derivatives(sets, kind):
+@pytest.mark.parametrize("sets", [2, 3, 4, 5])
+def test_the_likelihood_and_its_derivatives(sets):
     rates = seeded("rates", sets).uniform(100, 800, 2**sets - 1) / 2**sets
     registers = draw(rates.astype(int).tolist(), 7, 3)
-    likelihood, reference = model(registers, 3, kind), likelihood_by_differencing(registers, 3)
+    likelihood, reference = model(registers, 3), likelihood_by_differencing(registers, 3)
     found = likelihood.expand(rates[:, None])
     assert found.value[0] == pytest.approx(reference(rates), rel=1e-8)
     for region, nudge in enumerate(1e-3 * np.eye(len(rates))):
