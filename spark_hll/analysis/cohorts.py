@@ -80,8 +80,13 @@ def retention(
     compare = partial(compare_returns, offsets=np.array(offsets), only_new=cohort == "new")
     figures = ["size", *kernels.COHORT_FIELDS]
     types = [*timeline.sets.key_types, T.LongType(), T.IntegerType()]
+    cohorts = None
+    if cohort == "new":
+        cohorts = newcomers(timeline)
+    elif other is not None:
+        cohorts = timeline.periods()
     pairs = map_runs(
-        _tiles(newcomers(timeline) if cohort == "new" else timeline.periods(), returns, offsets),
+        _tiles(cohorts, returns, offsets),
         [*keys, "band", "block"],
         ["place"],
         lambda columns, starts: compare(columns[2:], starts),
@@ -104,11 +109,12 @@ def retention(
     return pairs.select(*groups, start, *aliased(results, names[len(keys) + 1 :]))
 
 
-def _tiles(cohorts: DataFrame, returns: Timeline, offsets: list[int]) -> DataFrame:
+def _tiles(cohorts: DataFrame | None, returns: Timeline, offsets: list[int]) -> DataFrame:
     """The rows of `compare_returns`, after the `band` and the `block` of their tile.
 
     Offsets are cut into bands and cohorts into blocks. A tile has the cohorts of one block, and
     the periods that the offsets of one band lead to. So it is small, whatever the offsets are.
+    Without `cohorts`, the periods are their own, and a sketch goes to a tile once for both parts.
     """
     keys, period = returns.sets.keys, F.col("period")
     bands = [list(band) for _, band in groupby(offsets, lambda offset: offset // _TILE_PERIODS)]
@@ -119,18 +125,25 @@ def _tiles(cohorts: DataFrame, returns: Timeline, offsets: list[int]) -> DataFra
     def block_of(start: Column) -> Column:
         return F.floor(start / _TILE_PERIODS)
 
-    def tile_rows(rows: DataFrame, block: Column, reach: Column, place: Column) -> DataFrame:
+    def tile_rows(rows: DataFrame, blocks: Column, reach: Column, place: Column) -> DataFrame:
         before = F.col("before") if "before" in rows.columns else F.lit(None).cast("binary")
         size = F.col("size") if "size" in rows.columns else F.lit(None).cast("long")
         parts = {"least": least, "reach": reach, "before": before, "size": size, "place": place}
         named = aliased(list(parts.values()), list(parts))
-        return rows.select("band", block.alias("block"), *keys, *named, "sketch")
+        in_blocks = rows.withColumn("block", F.explode(blocks))
+        return in_blocks.select("band", "block", *keys, *named, "sketch")
 
     end = returns.sets.rows.agg(returns.calendar.last_whole(F.col("label")).alias("last"))
+    own, reach, place = block_of(period), F.least(greatest, last - period), 2 * period
+    led_from = F.sequence(block_of(period - greatest), block_of(period - least))
+    if cohorts is None:
+        both = returns.periods().crossJoin(end).select("*", in_bands)
+        at_home = F.when(F.col("block") == own, reach)
+        return tile_rows(both, F.array_union(F.array(own), led_from), at_home, place + 1)
     starts = cohorts.crossJoin(end).select("*", in_bands).where(period + least <= last)
-    blocks = F.explode(F.sequence(block_of(period - greatest), block_of(period - least)))
-    return tile_rows(starts, block_of(period), F.least(greatest, last - period), 2 * period).union(
-        tile_rows(returns.periods().select("*", in_bands), blocks, greatest, 2 * period + 1)
+    later = returns.periods().select("*", in_bands)
+    return tile_rows(starts, F.array(own), reach, place).union(
+        tile_rows(later, led_from, F.lit(None), place + 1)
     )
 
 

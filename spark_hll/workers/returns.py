@@ -23,8 +23,8 @@ def compare_returns(
 ) -> Iterator[list[pa.Array]]:
     """From tiles to rows (keys, start, offset, the cohort's size, its `COHORT_FIELDS`).
 
-    A row's place is twice its period, and 1 more for a period to return in. A cohort's row also
-    has the least and the greatest offset to look at; if `only_new`, its history and its size too.
+    A row's place is twice its period, and 1 more if it is a period to return in. It is a cohort
+    if it has offsets from its least to its greatest; if `only_new`, with a history and a size.
     """
     *keys, least, greatest, histories, sizes, place_column, sketches = columns
     places = fixed_values(place_column, np.int64)
@@ -32,15 +32,16 @@ def compare_returns(
     sketches = pa.concat_arrays([as_binary(sketches), as_binary(pa.array([nothing]))])
     sketches = sketches.fill_null(nothing)
 
-    cohorts = np.flatnonzero(places & 1 == 0)
-    firsts = np.searchsorted(offsets, least.take(cohorts).to_numpy())
-    counts = np.searchsorted(offsets, greatest.take(cohorts).to_numpy(), side="right") - firsts
+    firsts = np.searchsorted(offsets, least.to_numpy())
+    counts = np.searchsorted(offsets, greatest.fill_null(-1).to_numpy(), side="right") - firsts
+    cohorts = np.flatnonzero(counts > 0)
+    firsts, counts = firsts[cohorts], counts[cohorts]
     weights = counts * (np.diff(byte_strings(sketches)[1])[cohorts] + _LEAST_PAIR_BYTES)
     axis = _on_one_axis(places, starts, 2 * int(offsets[-1]) + 2)
     for part in slices_by_weight(weights, _PAIRED_BYTES):
         left = np.repeat(cohorts[part], counts[part])
         offset = offsets[ragged_range(firsts[part], counts[part])]
-        right = _rows_at(axis, axis[left] + 2 * offset + 1)
+        right = _rows_at(axis, axis[left] + 2 * offset + (places[left] & 1 == 0))
         if only_new:
             size = sizes.take(left)
             sets = sketches.take(left), sketches.take(right), histories.take(left)

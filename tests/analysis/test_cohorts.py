@@ -45,8 +45,8 @@ def test_gaps_the_end_of_the_table_and_groups(spark):
     }
 
 
-@pytest.mark.parametrize("cohort", ["active", "new"])
-def test_offsets_near_and_far_on_both_sides_of_1970(spark, cohort):
+@pytest.mark.parametrize(("cohort", "twice"), [("active", False), ("active", True), ("new", False)])
+def test_offsets_near_and_far_on_both_sides_of_1970(spark, cohort, twice):
     offsets, epoch = [0, 1, 63, 64, 65, 127, 128, 200], dt.date(1970, 1, 1)
     seen = {n: {n // 3, n % 5 - 100, n % 64 + 1000} for n in range(-70, 150) if n % 11}
     data = [(epoch + dt.timedelta(n), stored(list(users))) for n, users in seen.items()]
@@ -60,7 +60,8 @@ def test_offsets_near_and_far_on_both_sides_of_1970(spark, cohort):
             if n + k <= max(seen)
         ]
     sketches = table(spark, data, "day date, sketch binary")
-    result = hll.retention(sketches, "day", periods=offsets, cohort=cohort)
+    other = sketches if twice else None
+    result = hll.retention(sketches, "day", periods=offsets, cohort=cohort, other=other)
     assert counts(result) == sorted(expected, key=repr)
 
 
