@@ -196,7 +196,7 @@ def is_made_of(unit: str, part: str) -> bool:
 def _floor(number: Column, divisor: int) -> Column:
     """Whole division, rounded down also before 1970, and exact for any bigint."""
     whole = number.cast("long")
-    if divisor == 1:
+    if divisor == 1:  # Days are the usual unit, and each operator costs calls to the JVM.
         return whole
     return F.call_function("div", whole - F.pmod(whole, F.lit(divisor)), F.lit(divisor))
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spark_hll.core.arrays import Bools, Floats, Ints
-from spark_hll.estimators.statistic import patterns
+from spark_hll.estimators.statistic import explaining_regions, patterns
 from spark_hll.estimators.subsets import ordered_sum, region_masks, subset_sums, sum_selected
 
 
@@ -110,10 +110,9 @@ def _expand_alone(terms: Terms, rates: Floats) -> Expansion:
 @cache
 def _lone_patterns(sets: int) -> tuple[Ints, Bools]:
     """Each pattern's place among those of one sketch, or −1; and the regions that explain those."""
-    _, tied, higher = patterns(sets)
-    is_alone, masks = tied & (tied - 1) == 0, region_masks(sets)
-    explains = (masks & tied[:, None] != 0) & (masks & ~(tied | higher)[:, None] == 0)
-    return np.where(is_alone, np.cumsum(is_alone) - 1, -1), explains[is_alone]
+    tied = patterns(sets).tied
+    is_alone = tied & (tied - 1) == 0
+    return np.where(is_alone, np.cumsum(is_alone) - 1, -1), explaining_regions(sets).T[is_alone]
 
 
 def _expand_equal(terms: Terms, rates: Floats) -> Expansion:

@@ -3,14 +3,10 @@
 Rows are the last axis everywhere, and no row's arithmetic depends on another's.
 """
 
-from __future__ import annotations
-
-from typing import Protocol
-
 import numpy as np
 
 from spark_hll.core.arrays import Bools, Floats
-from spark_hll.estimators.likelihood import Expansion
+from spark_hll.estimators.likelihood import Expansion, VennLikelihood
 from spark_hll.estimators.subsets import ordered_sum
 
 # A row is done when its next step promises less log-likelihood than this. That step is still
@@ -26,13 +22,9 @@ _SMALLEST_PIVOT = 1e-9
 _SMALLEST_LIFT = 1e-6
 
 
-class Likelihood(Protocol):
-    def expand(self, rates: Floats) -> Expansion: ...
-
-    def of_rows(self, kept: Bools) -> Likelihood: ...
-
-
-def maximize(likelihood: Likelihood, start: Floats, damping: Floats) -> tuple[Floats, Expansion]:
+def maximize(
+    likelihood: VennLikelihood, start: Floats, damping: Floats
+) -> tuple[Floats, Expansion]:
     """Return the most likely rates, and the expansion one short step before them.
 
     `damping` is added to the curvature of each rate, so that a flat direction has a finite step.

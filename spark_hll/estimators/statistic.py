@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from spark_hll.core.arrays import Bytes, Floats, Ints, row_slices
+from spark_hll.core.arrays import Bools, Bytes, Floats, Ints, row_slices
 from spark_hll.core.histogram import register_counts
 from spark_hll.core.registers import CACHED_REGISTERS
 from spark_hll.estimators.histograms import Summary, summarize_histograms
@@ -41,6 +41,14 @@ def patterns(sets: int) -> Patterns:
     bits = 1 << np.arange(sets)
     tied, higher = (digits == 1) @ bits, (digits == 2) @ bits
     return Patterns(codes[tied > 0], tied[tied > 0], higher[tied > 0])
+
+
+def explaining_regions(sets: int) -> Bools:
+    """Which regions have a tied sketch of each pattern, and no lower one: (regions, patterns)."""
+    _, tied, higher = patterns(sets)
+    masks = region_masks(sets)[:, None]
+    explains: Bools = (masks & tied != 0) & (masks & ~(tied | higher) == 0)
+    return explains
 
 
 def count_patterns(sets: Sequence[Bytes], q: int) -> Ints:
@@ -110,8 +118,9 @@ def summarize(counts: Ints, sets: int, m: int) -> tuple[Summary, Floats]:
     _, tied, higher = patterns(sets)
     masks = region_masks(sets)[:, None]
     is_highest = (masks & tied != 0) & (masks & higher == 0)
-    is_lowest = (masks & tied != 0) & (masks & ~(tied | higher) == 0)
     of_patterns = summarize_histograms(counts)
     unions = Summary(*(sum_selected(is_highest, part.T) for part in of_patterns))
-    exposure = sum_selected(is_lowest, (of_patterns.zeros + of_patterns.harmonic).T) / m
+    exposure = (
+        sum_selected(explaining_regions(sets), (of_patterns.zeros + of_patterns.harmonic).T) / m
+    )
     return unions, exposure
