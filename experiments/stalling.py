@@ -32,7 +32,7 @@ class Comparison:
 def compare(sizes: tuple[int, ...], pairs: int) -> Comparison:
     records = []
     for a, b in draw_pairs(sizes, pairs, P, Q):
-        fields = estimators.joint(a, b, confidence=None)
+        fields = estimators.joint_estimate(a, b, confidence=None)
         maxima = np.column_stack([fields[name] for name in POINT_FIELDS[:3]])
         for first, second, ours in zip(a.registers, b.registers, maxima, strict=True):
             pair = bfgs.Pair(first, second, Q)

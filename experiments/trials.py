@@ -62,5 +62,5 @@ def joint_trials(
     results: dict[str, list[dict[str, Floats]]] = {method: [] for method in methods}
     for a, b in draw_pairs(sizes, pairs, p, q):
         for method in methods:
-            results[method].append(estimators.joint(a, b, method))
+            results[method].append(estimators.joint_estimate(a, b, method))
     return {method: JointTrials.gather(sizes, results[method]) for method in methods}

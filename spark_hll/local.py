@@ -192,7 +192,7 @@ class Sketch:
             raise TypeError(f"expected a Sketch, not {type(other).__name__}; see Sketch.from_bytes")
         estimators.check_confidence(confidence)
         a, b = (self._blank_union(other)._absorb(one._batch())._batch() for one in (self, other))
-        fields = estimators.joint(a.for_estimates(), b.for_estimates(), method, confidence)
+        fields = estimators.joint_estimate(a.for_estimates(), b.for_estimates(), method, confidence)
         return Joint(**{name: float(values[0]) for name, values in fields.items()})
 
     def downsize(self, precision: int) -> Sketch:

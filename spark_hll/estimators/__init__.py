@@ -15,7 +15,7 @@ from spark_hll.estimators.options import (
     check_method,
     check_set_count,
 )
-from spark_hll.estimators.pairs import joint, joint_pairs
+from spark_hll.estimators.pairs import joint_estimate, joint_pairs
 from spark_hll.estimators.segments import Segment
 from spark_hll.estimators.similarity import equal_register_bounds
 from spark_hll.estimators.single import bounds, estimate, estimate_with_bounds
@@ -36,7 +36,7 @@ __all__ = [
     "estimate_with_bounds",
     "growth",
     "intersection",
-    "joint",
+    "joint_estimate",
     "joint_pairs",
     "newcomers_again",
     "segment",

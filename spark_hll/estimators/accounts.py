@@ -6,7 +6,7 @@ from spark_hll.core.arrays import Floats
 from spark_hll.core.sketches import Sketches
 from spark_hll.estimators.intervals import Interval
 from spark_hll.estimators.many import venn
-from spark_hll.estimators.pairs import joint
+from spark_hll.estimators.pairs import joint_estimate
 from spark_hll.estimators.single import estimate_with_bounds
 
 _FIGURES = ("active", "new", "retained", "returned", "churned")
@@ -21,7 +21,7 @@ def growth(now: Sketches, last: Sketches, history: Sketches) -> dict[str, Floats
     `active` is the set's own estimate, so that it agrees with any count. The joint likelihood of
     the two periods splits off who stayed, and that of all three sets divides the rest.
     """
-    pair = joint(now, last)
+    pair = joint_estimate(now, last)
     sizes, lower, upper = (figure.T for figure in venn([now, last, history]))
     size, *of_active = estimate_with_bounds(now, 0.95)
     active = np.rint(size)

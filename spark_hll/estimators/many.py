@@ -15,7 +15,7 @@ from spark_hll.estimators.options import (
     check_confidence,
     check_set_count,
 )
-from spark_hll.estimators.pairs import joint
+from spark_hll.estimators.pairs import joint_estimate
 from spark_hll.estimators.single import estimate, estimate_with_bounds
 from spark_hll.estimators.subsets import sum_selected
 
@@ -54,9 +54,9 @@ def segment(sets: Sequence[Sketches], selected: Bools, confidence: float = 0.95)
         ]
 
     def of_registers(evidence: regions.Evidence) -> list[Floats]:
-        fit = regions.maximum_likelihood(evidence, with_covariance=True)
-        interval = fit.sum_interval(selected, evidence.set_intervals(confidence), confidence)
-        return [sum_selected(selected[None], fit.sizes)[0], *interval]
+        fitted = regions.maximum_likelihood(evidence, with_covariance=True)
+        interval = fitted.sum_interval(selected, evidence.set_intervals(confidence), confidence)
+        return [sum_selected(selected[None], fitted.sizes)[0], *interval]
 
     return _by_form(sets, (3,), of_coupons, of_registers)
 
@@ -69,7 +69,7 @@ def _regions(sets: Sequence[Sketches], confidence: float | None) -> Floats:
         return np.array(estimate_with_bounds(sets[0], confidence))[:, None]
     suffixes = [""] if confidence is None else ["", "_lower", "_upper"]
     if len(sets) == 2:
-        fields = joint(sets[0], sets[1], "ml", confidence)
+        fields = joint_estimate(sets[0], sets[1], "ml", confidence)
         return np.array([[fields[name + end] for name in POINT_FIELDS[:3]] for end in suffixes])
     return _by_form(
         sets,
@@ -110,7 +110,7 @@ def _coupon_regions(counts: Floats, odds: Collisions, confidence: float | None) 
 
 
 def _register_regions(evidence: regions.Evidence, confidence: float | None) -> list[Floats]:
-    fit = regions.maximum_likelihood(evidence, confidence is not None)
+    fitted = regions.maximum_likelihood(evidence, confidence is not None)
     if confidence is None:
-        return [fit.sizes]
-    return [fit.sizes, *fit.region_intervals(evidence.set_intervals(confidence), confidence)]
+        return [fitted.sizes]
+    return [fitted.sizes, *fitted.region_intervals(evidence.set_intervals(confidence), confidence)]

@@ -27,7 +27,7 @@ _BLOCK_SIDE = 256
 _BLOCK_REGISTERS = 1 << 24
 
 
-def joint(
+def joint_estimate(
     a: Sketches, b: Sketches, method: str = "ml", confidence: float | None = 0.95
 ) -> dict[str, Floats]:
     """The joint fields of a[i] and b[i]; without their intervals if `confidence` is None."""
@@ -39,7 +39,7 @@ def joint(
 def joint_pairs(
     a: Sketches, b: Sketches, left: Ints, right: Ints, confidence: float | None = 0.95
 ) -> dict[str, Floats]:
-    """The joint fields of a[left[i]] and b[right[i]] by ML: as `joint` gives them, but faster."""
+    """The joint fields of a[left[i]] and b[right[i]] by ML: as `joint_estimate` gives them, but faster."""
     check_comparable([a, b])
     return _joint_fields(a, b, np.array([left, right], np.int64), "ml", confidence)
 
@@ -57,8 +57,8 @@ def _joint_fields(
     for pairs, statistic in _statistics(a, b, rows, of_registers):
         known = batches.coupon_counts([a, b], rows[:, pairs])
         evidence = regions.Evidence.of(statistic, known, a)
-        fit = _FITS[method](evidence, confidence is not None)
-        fields[:, pairs] = _register_fields(fit, confidence)
+        fitted = _FITS[method](evidence, confidence is not None)
+        fields[:, pairs] = _register_fields(fitted, confidence)
     return dict(zip(names, fields, strict=True))
 
 
@@ -125,18 +125,18 @@ def _coupon_fields(counts: Floats, odds: Collisions, confidence: float | None) -
     return _with_intervals(points, of_regions, of_union, _jaccard_limits(of_regions, of_union))
 
 
-def _register_fields(fit: regions.Fit, confidence: float | None) -> Floats:
-    points = _point_fields(fit.sizes)
+def _register_fields(fitted: regions.Fit, confidence: float | None) -> Floats:
+    points = _point_fields(fitted.sizes)
     if confidence is None:
         return points
     z = normal_quantile(confidence)
     union, jaccard = points[3:]
-    of_sets = fit.evidence.set_intervals(confidence)
-    of_regions = fit.region_intervals(of_sets, confidence)
-    of_union = fit.interval(union, fit.variance(np.ones((3, 1))), np.ones(1), z)
+    of_sets = fitted.evidence.set_intervals(confidence)
+    of_regions = fitted.region_intervals(of_sets, confidence)
+    of_union = fitted.interval(union, fitted.variance(np.ones((3, 1))), np.ones(1), z)
     of_union = of_union.within(of_sets.lower.max(axis=0), ordered_sum(of_sets.upper))
     with np.errstate(divide="ignore", invalid="ignore"):
         slopes = np.array([-jaccard, -jaccard, 1 - jaccard]) / union
-        of_jaccard = fit.interval(jaccard, fit.variance(slopes), 1 / union, z)
+        of_jaccard = fitted.interval(jaccard, fitted.variance(slopes), 1 / union, z)
     of_jaccard = of_jaccard.within(*_jaccard_limits(of_regions, of_union))
     return _with_intervals(points, of_regions, of_union, of_jaccard)

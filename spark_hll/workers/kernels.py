@@ -178,7 +178,7 @@ def _joint(
     confidence: float | None = None,
 ) -> dict[str, pa.Array]:
     def solve(*pair: Sketches) -> list[Floats]:
-        fields = estimators.joint(pair[0], pair[1], method, confidence)
+        fields = estimators.joint_estimate(pair[0], pair[1], method, confidence)
         return [fields[name] for name in names]
 
     return joint_columns(dict(zip(names, _by_row([a, b], len(names), solve), strict=True)))

@@ -39,8 +39,8 @@ def everything(a, b, c):
         [
             *(estimators.estimate(a, method) for method in estimators.SINGLE_METHODS),
             *estimators.bounds(a),
-            *estimators.joint(a, b).values(),
-            *estimators.joint(a, b, "inclusion_exclusion").values(),
+            *estimators.joint_estimate(a, b).values(),
+            *estimators.joint_estimate(a, b, "inclusion_exclusion").values(),
             *(part.T for part in estimators.venn([a, b, c])),
         ]
     )
@@ -72,7 +72,7 @@ def test_joint_pairs_equals_joint(share, monkeypatch):
     left, right = np.nonzero(seeded("pairs").random((len(a), len(b))) < share)
     order = seeded("shuffle").permutation(len(left))
     found = estimators.joint_pairs(a, b, left[order], right[order])
-    expected = estimators.joint(a.take(left[order]), b.take(right[order]))
+    expected = estimators.joint_estimate(a.take(left[order]), b.take(right[order]))
     assert blocks.called == (share > 0.5)
     assert tuple(found) == estimators.JOINT_FIELDS
     np.testing.assert_array_equal(list(found.values()), list(expected.values()))
@@ -113,7 +113,7 @@ def test_small_sketches_of_high_precision_are_not_expanded_together():
     (large,) = draw_sets(seeded("large"), [10**7], 1, 21)
     tracemalloc.start()
     estimators.bounds(small)
-    estimators.joint(small, small)
+    estimators.joint_estimate(small, small)
     estimators.joint_pairs(small, large, np.arange(80), np.zeros(80, int))
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()

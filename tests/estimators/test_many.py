@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 
 from experiments.simulator import draw_sets, seeded
 from spark_hll.core.sketches import Sketches
-from spark_hll.estimators import bounds, estimate, intersection, joint, venn
+from spark_hll.estimators import bounds, estimate, intersection, joint_estimate, venn
 from spark_hll.estimators.cardinality import hit_chances
 from spark_hll.estimators.likelihood import Terms, VennLikelihood
 from spark_hll.estimators.statistic import count_patterns, summarize
@@ -104,17 +104,17 @@ def test_coupons_give_every_region_exactly(sets):
 def test_one_and_two_sets_agree_with_the_other_estimators():
     a, b = draw_sets(seeded("agree"), [10**5, 10**4, 3000], 5, 10)
     np.testing.assert_array_equal(np.hstack(venn([a], 0.9)).T, [estimate(a), *bounds(a, 0.9)])
-    fields = joint(a, b, confidence=0.9)
+    fields = joint_estimate(a, b, confidence=0.9)
     for part, end in zip(venn([a, b], 0.9), ("", "_lower", "_upper"), strict=True):
         expected = [fields[name + end] for name in ("only_a", "only_b", "intersection")]
         np.testing.assert_array_equal(part.T, expected)
     np.testing.assert_array_equal(intersection([a]), estimate(a))
-    np.testing.assert_array_equal(intersection([b], without=[a]), joint(b, a)["only_a"])
+    np.testing.assert_array_equal(intersection([b], without=[a]), joint_estimate(b, a)["only_a"])
 
 
 def test_repeating_a_set_changes_nothing():
     a, b = draw_sets(seeded("repeat"), [10**5, 10**4, 3000], 20, 10)
-    assert intersection([a, b, a]) == pytest.approx(joint(a, b)["intersection"], rel=1e-3)
+    assert intersection([a, b, a]) == pytest.approx(joint_estimate(a, b)["intersection"], rel=1e-3)
     assert not intersection([a, b], without=[a]).any()
 
 

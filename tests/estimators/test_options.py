@@ -21,7 +21,7 @@ def test_an_unknown_method_lists_the_known(method):
 def test_a_bad_confidence_is_refused(confidence):
     for call in (
         lambda: estimators.bounds(empty(), confidence),
-        lambda: estimators.joint(empty(), empty(), "ml", confidence),
+        lambda: estimators.joint_estimate(empty(), empty(), "ml", confidence),
         lambda: estimators.venn([empty()] * 3, confidence),
     ):
         with pytest.raises(ValueError, match=r"pass 0\.95"):
@@ -29,7 +29,7 @@ def test_a_bad_confidence_is_refused(confidence):
 
 
 def test_no_confidence_gives_only_the_points():
-    fields = estimators.joint(empty(), empty(), confidence=None)
+    fields = estimators.joint_estimate(empty(), empty(), confidence=None)
     assert tuple(fields) == ("only_a", "only_b", "intersection", "union", "jaccard")
 
 
@@ -45,7 +45,7 @@ def test_too_many_or_too_few_sets():
 @pytest.mark.parametrize("other", [empty(rows=2), empty(p=5), empty(q=20)])
 def test_batches_that_do_not_line_up(other):
     with pytest.raises(ValueError, match=r"equally long|one \(p, q\)"):
-        estimators.joint(empty(), other)
+        estimators.joint_estimate(empty(), other)
 
 
 @pytest.mark.parametrize("jaccard", [-0.1, 1.1, math.nan])

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from experiments.simulator import draw_sets, seeded
-from spark_hll.estimators import Segment, bounds, estimate, joint, segment, venn
+from spark_hll.estimators import Segment, bounds, estimate, joint_estimate, segment, venn
 
 OPERATORS = st.sampled_from("|&-^")
 EXPRESSIONS = st.recursive(
@@ -70,7 +70,7 @@ def test_one_set_and_one_region_agree_with_the_other_estimators():
     a, b = draw_sets(seeded("segment of two"), [10**5, 10**4, 3000], 20, 10)
     np.testing.assert_array_equal(size_of("a", [a], 0.9), [estimate(a), *bounds(a, 0.9)])
     assert not size_of("a - a", [a]).any()
-    fields = joint(a, b, confidence=0.9)
+    fields = joint_estimate(a, b, confidence=0.9)
     for expression, name in (("a & b", "intersection"), ("a - b", "only_a"), ("b - a", "only_b")):
         expected = [fields[name + end] for end in ("", "_lower", "_upper")]
         np.testing.assert_allclose(size_of(expression, [a, b], 0.9), expected, rtol=1e-9)
