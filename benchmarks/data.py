@@ -10,8 +10,8 @@ import pyarrow.parquet as pq
 
 import spark_hll as hll
 from spark_hll.core.arrays import Ints, run_starts
-from spark_hll.core.buffers import binary_array
-from spark_hll.core.murmur import Seed, hash_words
+from spark_hll.core.arrow_buffers import binary_array
+from spark_hll.core.hashing.murmur3 import Seed, hash_words
 
 FOLDER = Path(__file__).parent.parent / "build" / "benchmarks"
 GROUPS = {"1": None, "100": "g100", "2,000": "g2000", "100,000": "g100k", "1,000,000": "g1m"}

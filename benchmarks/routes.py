@@ -18,7 +18,7 @@ from spark_hll import functions as H
 from spark_hll.core.formats import FORMATS
 from spark_hll.spark.sessions import BATCH_BYTES_SETTING, NO_BATCH_LIMIT
 from spark_hll.workers import kernels
-from spark_hll.workers.batches import Batches, record_batch
+from spark_hll.workers.arrow_batches import Batches, record_batch
 
 CASES = [
     *(("long", label) for label in data.GROUPS),

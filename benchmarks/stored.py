@@ -15,7 +15,7 @@ from benchmarks import data
 from benchmarks.timing import Timing, race
 from spark_hll import functions as H
 from spark_hll.analysis.inputs import labelled_sets
-from spark_hll.analysis.similarity import candidates
+from spark_hll.analysis.similarity_join import candidates
 
 
 def merge(spark: SparkSession, count: int) -> dict[str, Timing]:

@@ -11,7 +11,7 @@ from experiments.trials import coverage
 from spark_hll import estimators
 from spark_hll.core.arrays import Bools, Floats
 from spark_hll.core.sketches import Sketches
-from spark_hll.estimators.subsets import membership, regions_of_unions
+from spark_hll.estimators.venn_masks import membership, regions_of_unions
 
 P = 14
 TRIALS = 1000

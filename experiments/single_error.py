@@ -10,8 +10,9 @@ from experiments.report import Report, new_figure, percent, progress
 from experiments.simulator import draw_histograms, draw_registers, seeded
 from spark_hll.core.arrays import Floats, Ints
 from spark_hll.core.histogram import register_counts
-from spark_hll.estimators import SINGLE_METHODS, cardinality
-from spark_hll.estimators.histograms import summarize_histograms
+from spark_hll.estimators import SINGLE_METHODS
+from spark_hll.estimators.single import formulas
+from spark_hll.estimators.single.histograms import summarize_histograms
 
 SKETCHES = 10_000
 # Four to a decade, and closer where `original` changes over at p = 12 and at p = 22.
@@ -43,8 +44,8 @@ def measure(p: int, q: int, sizes: Ints, sketches: int) -> Errors:
         else:
             counts = draw_histograms(rng, n, sketches, p, q)
         summary = summarize_histograms(counts)
-        errors["ml"][row] = cardinality.maximum_likelihood(counts, 1 << p, q) / n - 1
-        for method, formula in cardinality.CLOSED_FORMS.items():
+        errors["ml"][row] = formulas.maximum_likelihood(counts, 1 << p, q) / n - 1
+        for method, formula in formulas.CLOSED_FORMS.items():
             errors[method][row] = formula(summary, 1 << p, q) / n - 1
     return Errors(p, q, sizes, errors)
 

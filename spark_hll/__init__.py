@@ -43,45 +43,41 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from spark_hll.analysis import (
-        cumulative,
-        growth,
-        overlap,
-        retention,
-        rolling,
-        similarity_join,
-        venn,
-    )
+    from spark_hll.aggregate.api import count_distinct, merge, sketch
+    from spark_hll.aggregate.sketch_parquet import sketch_parquet
+    from spark_hll.analysis.growth import growth
+    from spark_hll.analysis.overlap import overlap
+    from spark_hll.analysis.retention import retention
+    from spark_hll.analysis.rolling import cumulative, rolling
+    from spark_hll.analysis.similarity_join import similarity_join
+    from spark_hll.analysis.venn import venn
     from spark_hll.registration import register
-    from spark_hll.spark.aggregator import count_distinct, merge, sketch
-    from spark_hll.spark.parquet import sketch_parquet
     from spark_hll.spark.shipping import ship
-    from spark_hll.tables import merge_into
+    from spark_hll.tables.merge_into import merge_into
 else:
     # These need pyspark and Sketch does not, so they are imported on first use.
-    _HOMES = {
-        "analysis": (
-            "cumulative",
-            "growth",
-            "overlap",
-            "retention",
-            "rolling",
-            "similarity_join",
-            "venn",
-        ),
-        "registration": ("register",),
-        "spark.aggregator": ("count_distinct", "merge", "sketch"),
-        "spark.parquet": ("sketch_parquet",),
-        "spark.shipping": ("ship",),
-        "tables": ("merge_into",),
+    _MODULES = {
+        "count_distinct": "aggregate.api",
+        "cumulative": "analysis.rolling",
+        "growth": "analysis.growth",
+        "merge": "aggregate.api",
+        "merge_into": "tables.merge_into",
+        "overlap": "analysis.overlap",
+        "register": "registration",
+        "retention": "analysis.retention",
+        "rolling": "analysis.rolling",
+        "ship": "spark.shipping",
+        "similarity_join": "analysis.similarity_join",
+        "sketch": "aggregate.api",
+        "sketch_parquet": "aggregate.sketch_parquet",
+        "venn": "analysis.venn",
     }
 
     def __getattr__(name: str) -> object:
-        for home, names in _HOMES.items():
-            if name in names:
-                import_module("spark_hll.spark")  # It says what to install.
-                return getattr(import_module(f"spark_hll.{home}"), name)
-        raise AttributeError(f"module 'spark_hll' has no attribute {name!r}")
+        if name not in _MODULES:
+            raise AttributeError(f"module 'spark_hll' has no attribute {name!r}")
+        import_module("spark_hll.spark")  # It says what to install.
+        return getattr(import_module(f"spark_hll.{_MODULES[name]}"), name)
 
     def __dir__() -> list[str]:
         return __all__

@@ -6,7 +6,9 @@ Each takes column names or Columns. A NULL sketch is skipped by merges, is an em
 
 # isort: off
 # First, because it says what to install if pyspark is missing.
-from spark_hll.spark import builtins, repairs, udfs
+from spark_hll.spark import native_aggregates
+from spark_hll.spark.jvm import planner_rules
+from spark_hll.spark import udfs
 from spark_hll.workers import kernels
 # isort: on
 
@@ -18,8 +20,8 @@ from pyspark.sql import functions as F
 
 from spark_hll import estimators
 from spark_hll.core.registers import DEFAULT_PRECISION, check_precision
+from spark_hll.spark import key_checks
 from spark_hll.spark.arguments import ColumnOrName, Columns, as_column, as_list, display_name
-from spark_hll.spark.scans import origins
 from spark_hll.spark.sessions import is_remote
 
 __all__ = [
@@ -53,10 +55,12 @@ def sketch_agg(
     Row(n=6, users=4)
     """
     column = as_column(col)
-    if origins.is_named_for_sketches(display_name(col)):
-        origins.warn_of_sketches(display_name(col))
+    if key_checks.is_named_for_sketches(display_name(col)):
+        key_checks.warn_of_sketches(display_name(col))
     _has_repairs(column)  # For a pivot.
-    return _named(builtins.sketch_agg(column, check_precision(precision), over), kernels.agg, col)
+    return _named(
+        native_aggregates.sketch_agg(column, check_precision(precision), over), kernels.agg, col
+    )
 
 
 def key(*cols: ColumnOrName) -> Column:
@@ -86,7 +90,7 @@ def merge_agg(col: ColumnOrName, *, over: WindowSpec | None = None) -> Column:
     [3, 4]
     """
     _has_repairs(column := as_column(col))  # For a pivot.
-    return _named(builtins.merge_agg(column, over), kernels.merge_agg, col)
+    return _named(native_aggregates.merge_agg(column, over), kernels.merge_agg, col)
 
 
 def merge(*cols: ColumnOrName) -> Column:
@@ -244,7 +248,9 @@ def _has_repairs(column: Column) -> bool:
     """Give them to the session that a Column will be used in, if it can take them."""
     if is_remote(column):
         return False
-    return repairs.install(SparkSession.getActiveSession() or SparkSession.builder.getOrCreate())
+    return planner_rules.install(
+        SparkSession.getActiveSession() or SparkSession.builder.getOrCreate()
+    )
 
 
 def _named(result: Column, kernel: Callable[..., Any], *cols: ColumnOrName) -> Column:

@@ -17,6 +17,7 @@ from spark_hll.core.accumulator import Accumulator
 from spark_hll.core.arrays import Bytes
 from spark_hll.core.formats import Stored, code_of, decode, encode, meet, scheme_of
 from spark_hll.core.formats.choice import at_precision, chosen_scheme
+from spark_hll.core.hashing.python_values import key_batches
 from spark_hll.core.registers import (
     COUPON_PRECISION,
     MAX_STORED_PRECISION,
@@ -27,7 +28,6 @@ from spark_hll.core.registers import (
 )
 from spark_hll.core.schemes import Scheme
 from spark_hll.core.sketches import Sketches
-from spark_hll.core.values import key_batches
 
 _ONLY_GROUP = np.zeros(1, np.int64)
 

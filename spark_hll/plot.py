@@ -23,7 +23,7 @@ except ModuleNotFoundError:
 from pyspark.sql import functions as F
 
 from spark_hll import functions as H
-from spark_hll.analysis.calendar import UNIT_MARK
+from spark_hll.analysis.periods import UNIT_MARK
 from spark_hll.spark.arguments import quoted
 
 if TYPE_CHECKING:

@@ -5,16 +5,30 @@ from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
 
-from spark_hll import analysis, tables
-from spark_hll.spark import aggregator, repairs, udfs
+from spark_hll.aggregate.api import count_distinct, merge, sketch
+from spark_hll.analysis.growth import growth
+from spark_hll.analysis.overlap import overlap
+from spark_hll.analysis.retention import retention
+from spark_hll.analysis.rolling import cumulative, rolling
+from spark_hll.analysis.similarity_join import similarity_join
+from spark_hll.analysis.venn import venn
+from spark_hll.spark import udfs
+from spark_hll.spark.jvm import planner_rules
+from spark_hll.tables.merge_into import merge_into
 
-_METHODS: dict[str, Any] = {
-    "sketch": aggregator.sketch,
-    "merge": aggregator.merge,
-    "merge_into": tables.merge_into,
-    "count_distinct": aggregator.count_distinct,
-    **{name: getattr(analysis, name) for name in analysis.__all__},
-}
+_METHODS: list[Any] = [
+    sketch,
+    merge,
+    count_distinct,
+    merge_into,
+    cumulative,
+    growth,
+    overlap,
+    retention,
+    rolling,
+    similarity_join,
+    venn,
+]
 
 
 def register(spark: SparkSession) -> None:
@@ -30,7 +44,7 @@ def register(spark: SparkSession) -> None:
     >>> visits.hll.count_distinct("user").first().estimate
     4
     """
-    repairs.install(spark)
+    planner_rules.install(spark)
     udfs.register_sql_names(spark)
     # Classic Spark and Connect each have a DataFrame class of their own.
     setattr(type(spark.range(0)), "hll", property(_accessor))  # noqa: B010
@@ -44,7 +58,7 @@ class _Accessor:
     """The DataFrame functions of spark_hll, applied to one DataFrame."""
 
     def __init__(self, df: DataFrame) -> None:
-        for name, function in _METHODS.items():
+        for function in _METHODS:
             method = partial(function, df)
             method.__doc__ = function.__doc__
-            setattr(self, name, method)
+            setattr(self, function.__name__, method)

@@ -7,7 +7,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from spark_hll.spark.aggregator import merge
+from spark_hll.aggregate.api import merge
 from spark_hll.spark.arguments import (
     ColumnOrName,
     Columns,
@@ -18,7 +18,7 @@ from spark_hll.spark.arguments import (
     resolve_groups,
     resolve_sketch,
 )
-from spark_hll.workers.batches import column_names
+from spark_hll.workers.arrow_batches import column_names
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,13 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from spark_hll.analysis.calendar import UNIT_MARK, Calendar, Moment
+from spark_hll.aggregate import arrow_plan
 from spark_hll.analysis.inputs import Sets, join_on, unmerged_sets
-from spark_hll.spark import builtins, reduction
+from spark_hll.analysis.periods import UNIT_MARK, Calendar, Moment
+from spark_hll.direct.from_plan import physical_plan
+from spark_hll.spark import native_aggregates
 from spark_hll.spark.arguments import ColumnOrName, Columns, check_not_streaming, resolve, spelled
-from spark_hll.spark.grouping import aggregated
-from spark_hll.spark.scans import plans
+from spark_hll.spark.group_by import aggregated
 
 # 114 years of hours. More means a stray time, such as 9999-12-31.
 MAX_FILLED_PERIODS = 1_000_000
@@ -89,7 +90,7 @@ class Timeline:
         labels = [
             T.StructField(field.name, field.dataType) for field in numbered.schema.fields[:-1]
         ]
-        return reduction.merge_rows(numbered, labels, _MERGE_BUDGET).toDF(*numbered.columns)
+        return arrow_plan.merge_rows(numbered, labels, _MERGE_BUDGET).toDF(*numbered.columns)
 
     def named(self, rows: DataFrame, since: Column | None, *figures: str) -> DataFrame:
         """The result from `since` on, under the user's names, and with periods as their starts."""
@@ -110,7 +111,7 @@ class Timeline:
     def _is_small(self) -> bool:
         # Only a merge gives other labels, such as −0.0 and 0.0, one spelling.
         are_plain = all(isinstance(kind, _PLAIN_LABELS) for kind in self.sets.key_types)
-        return are_plain and plans.source_bytes(self.sets.rows) <= _SMALL_TABLE_BYTES
+        return are_plain and physical_plan.source_bytes(self.sets.rows) <= _SMALL_TABLE_BYTES
 
     def _every_period(self, first_needed: Column) -> DataFrame:
         rows, keys = self.sets.rows, self.sets.keys
@@ -133,11 +134,11 @@ class Timeline:
 
 def _in_format_of(rows: DataFrame, fills: DataFrame, keys: list[str]) -> DataFrame:
     """Give the fills of a group of another system's sketches that system's empty one."""
-    foreign = rows.where(builtins.is_foreign(F.col("sketch")))
+    foreign = rows.where(native_aggregates.is_foreign(F.col("sketch")))
     formats = aggregated(
-        foreign, keys, F.min(builtins.format_name(F.col("sketch"))).alias("format")
+        foreign, keys, F.min(native_aggregates.format_name(F.col("sketch"))).alias("format")
     )
-    empty = builtins.usual_empty_sketch(F.col("format"))
+    empty = native_aggregates.usual_empty_sketch(F.col("format"))
     return join_on(fills, formats, keys, "left").select(*keys, "period", empty)
 
 

@@ -7,9 +7,9 @@ import sys
 from collections.abc import Sequence
 from contextlib import nullcontext
 
-from spark_hll.cli._console import note, without_library_noise
-from spark_hll.cli._errors import explain, require
-from spark_hll.cli._parser import build_parser
+from spark_hll.cli.console import note, without_library_noise
+from spark_hll.cli.errors import explain, require
+from spark_hll.cli.parser import build_parser
 
 __all__ = ["main"]
 
@@ -42,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         require("pyspark", extra="demo" if args.command == "demo" else "spark")
         with nullcontext() if args.verbose else without_library_noise():
             # Imported late, so that --help is quick and needs no pyspark.
-            from spark_hll.cli._commands import run
+            from spark_hll.cli.commands import run
 
             run(args)
         sys.stdout.flush()

@@ -10,16 +10,16 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 import spark_hll as hll
-from spark_hll.cli._console import note
-from spark_hll.cli._errors import CommandError
-from spark_hll.cli._outputs import refuse_to_touch
-from spark_hll.cli._windows import WINDOW_START, Windowing
+from spark_hll.cli.console import note
+from spark_hll.cli.errors import CommandError
+from spark_hll.cli.output import refuse_to_touch
+from spark_hll.cli.windows import WINDOW_START, Windowing
 from spark_hll.spark.arguments import resolve
-from spark_hll.spark.scans.origins import key_type
-from spark_hll.tables import fit
-from spark_hll.tables.batches import KEY_TYPE, PRECISION, RECIPE, TIME_ZONE, Batch, holding
-from spark_hll.tables.locations import Location
-from spark_hll.tables.targets import Target, is_path
+from spark_hll.spark.key_checks import key_type
+from spark_hll.storage.path import Location
+from spark_hll.tables import validation
+from spark_hll.tables.incoming import KEY_TYPE, PRECISION, RECIPE, TIME_ZONE, Batch, holding
+from spark_hll.tables.resolve import Target, is_path
 
 DAY = "day"
 SKETCH = "sketch"
@@ -59,8 +59,10 @@ class History:
         self._recipe[TIME_ZONE] = events.sparkSession.conf.get("spark.sql.session.timeZone")
         try:
             with self._target.opened() as found:
-                fit.check(Batch.of(self._as_stored(sketches), SKETCH, self._partition_by), found)
-        except fit.ColumnError as error:
+                validation.check(
+                    Batch.of(self._as_stored(sketches), SKETCH, self._partition_by), found
+                )
+        except validation.ColumnError as error:
             raise CommandError(
                 f"{error.cause}: use the --by, --type and --window that it was built with, or "
                 "another table."

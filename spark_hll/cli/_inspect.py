@@ -8,14 +8,14 @@ from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
 from spark_hll import functions as H
-from spark_hll.cli._console import show, table
-from spark_hll.cli._errors import CommandError
-from spark_hll.cli._inputs import Input
-from spark_hll.cli._outputs import print_rows
+from spark_hll.cli.console import show, table
+from spark_hll.cli.errors import CommandError
+from spark_hll.cli.input.sources import Input
+from spark_hll.cli.output import print_rows
 from spark_hll.core.formats import scheme_of
 from spark_hll.spark import udfs
 from spark_hll.spark.arguments import resolve_sketch
-from spark_hll.spark.grouping import aggregated
+from spark_hll.spark.group_by import aggregated
 from spark_hll.workers import kernels
 
 

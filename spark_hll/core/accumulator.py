@@ -17,7 +17,7 @@ from spark_hll.core.arrays import (
     run_starts,
     slices_by_weight,
 )
-from spark_hll.core.piles import BLOCK_ROWS, Pile
+from spark_hll.core.coupon_buffer import BLOCK_ROWS, Pile
 from spark_hll.core.registers import raise_registers
 from spark_hll.core.schemes import Scheme
 from spark_hll.core.sketches import Sketches

@@ -15,7 +15,7 @@ import pyarrow as pa
 
 from spark_hll.core import registers
 from spark_hll.core.arrays import Bools, Bytes, Coupons, Ints
-from spark_hll.core.keys import coupon_blocks
+from spark_hll.core.hashing.keys import coupon_blocks
 
 if TYPE_CHECKING:
     from typing_extensions import Self

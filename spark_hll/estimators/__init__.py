@@ -4,8 +4,10 @@ Results are unrounded, and each depends on its own sketches alone. docs/estimato
 methods.
 """
 
-from spark_hll.estimators.accounts import GROWTH_FIELDS, growth, newcomers_again
-from spark_hll.estimators.many import intersection, segment, venn
+from spark_hll.estimators.joint.growth_accounting import GROWTH_FIELDS, growth, newcomers_again
+from spark_hll.estimators.joint.many_sets import intersection, segment, venn
+from spark_hll.estimators.joint.set_expressions import Segment
+from spark_hll.estimators.joint.two_sets import joint_estimate, joint_pairs
 from spark_hll.estimators.options import (
     JOINT_FIELDS,
     JOINT_METHODS,
@@ -15,10 +17,8 @@ from spark_hll.estimators.options import (
     check_method,
     check_set_count,
 )
-from spark_hll.estimators.pairs import joint_estimate, joint_pairs
-from spark_hll.estimators.segments import Segment
 from spark_hll.estimators.similarity import equal_register_bounds
-from spark_hll.estimators.single import bounds, estimate, estimate_with_bounds
+from spark_hll.estimators.single.estimate import bounds, estimate, estimate_with_bounds
 
 __all__ = [
     "GROWTH_FIELDS",

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spark_hll.core.arrays import Floats
-from spark_hll.estimators.cardinality import ALPHA
+from spark_hll.estimators.single.formulas import ALPHA
 
 
 def equal_register_bounds(jaccard: ArrayLike) -> tuple[Floats, Floats]:

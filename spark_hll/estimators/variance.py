@@ -9,7 +9,7 @@ scatter too; its variance is the size itself, so that is subtracted. Arrays of t
 import numpy as np
 
 from spark_hll.core.arrays import Floats
-from spark_hll.estimators.cardinality import hit_chances
+from spark_hll.estimators.single.formulas import hit_chances
 
 
 def variance(size: Floats, m: int, q: int) -> Floats:

@@ -13,8 +13,8 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from spark_hll.core.keys import MAX_NESTING
-from spark_hll.workers.batches import column_names
+from spark_hll.core.hashing.keys import MAX_NESTING
+from spark_hll.workers.arrow_batches import column_names
 
 ColumnOrName: TypeAlias = Column | str
 Columns: TypeAlias = ColumnOrName | Sequence[ColumnOrName]

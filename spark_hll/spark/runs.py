@@ -12,8 +12,8 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from spark_hll.spark.arguments import schema_by_position
-from spark_hll.workers.batches import Batches, record_batch
-from spark_hll.workers.reuse import as_task
+from spark_hll.workers.arrow_batches import Batches, record_batch
+from spark_hll.workers.import_cache import as_task
 from spark_hll.workers.runs import RunFunction, over_runs
 
 

@@ -13,11 +13,11 @@ from pyspark.sql import Column, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from spark_hll.core.buffers import whole
+from spark_hll.core.arrow_buffers import whole
 from spark_hll.estimators import JOINT_FIELDS
 from spark_hll.spark.arguments import expression_text
-from spark_hll.workers import kernels, series, sql_calls
-from spark_hll.workers.reuse import forget_spark_archives, shorten_next_collection
+from spark_hll.workers import kernels, pandas_compat, sql_arguments
+from spark_hll.workers.import_cache import forget_spark_archives, shorten_next_collection
 
 Kernel = Callable[..., Any]
 
@@ -83,7 +83,7 @@ def register_sql_names(spark: SparkSession) -> None:
     """Make every kernel of the table a SQL function of this session."""
     for kernel in [*_SCALARS, *_AGGREGATES]:
         name = sql_name(kernel)
-        spark.udf.register(name, _udf(kernel, partial(sql_calls.call, kernel, name)))
+        spark.udf.register(name, _udf(kernel, partial(sql_arguments.call, kernel, name)))
 
 
 def sql_name(kernel: Kernel) -> str:
@@ -108,7 +108,9 @@ def _udf(kernel: Kernel, function: Kernel, *, packed: bool = False, alone: bool 
     aggregate = kernel in _AGGREGATES
     to_arrow: Kernel = whole
     if not _HAS_ARROW_UDFS:
-        to_arrow = series.ToArrow(are_keys=kernel in (kernels.agg, kernels.key), packed=packed)
+        to_arrow = pandas_compat.ToArrow(
+            are_keys=kernel in (kernels.agg, kernels.key), packed=packed
+        )
     to_pandas = not _HAS_ARROW_UDFS and not aggregate
 
     def call(*columns: Any, **named: Any) -> Any:
@@ -117,13 +119,13 @@ def _udf(kernel: Kernel, function: Kernel, *, packed: bool = False, alone: bool 
         result = function(*arrays, **{name: to_arrow(value) for name, value in named.items()})
         if not aggregate:  # That is called for each group.
             forget_spark_archives()
-        return series.from_arrow(result) if to_pandas else result
+        return pandas_compat.from_arrow(result) if to_pandas else result
 
     def call_alone(batches: Any) -> Any:
         yield from map(call, batches)
 
     # Spark tells the kind of UDF by these. One that takes an iterator never shares its step.
-    kind: Any = pa.Array if _HAS_ARROW_UDFS else series.series_type()
+    kind: Any = pa.Array if _HAS_ARROW_UDFS else pandas_compat.series_type()
     call.__annotations__ = {"columns": kind, "named": kind, "return": bytes if aggregate else kind}
     call_alone.__annotations__ = {"batches": Iterator[kind], "return": Iterator[kind]}
     udf = call_alone if alone else call

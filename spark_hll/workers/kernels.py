@@ -9,12 +9,12 @@ import numpy as np
 import pyarrow as pa
 
 from spark_hll import estimators
-from spark_hll.core import columns
+from spark_hll.core import sketch_column
 from spark_hll.core.accumulator import Accumulator
 from spark_hll.core.arrays import Bools, Floats
-from spark_hll.core.buffers import is_list, list_owners, nulls
+from spark_hll.core.arrow_buffers import is_list, list_owners, nulls
 from spark_hll.core.formats import Stored, encode
-from spark_hll.core.keys import stand_ins
+from spark_hll.core.hashing.keys import stand_ins
 from spark_hll.core.registers import DEFAULT_PRECISION, check_precision
 from spark_hll.core.schemes import Scheme
 from spark_hll.core.sketches import Sketches
@@ -33,8 +33,8 @@ def agg(key: pa.Array, precision: int = DEFAULT_PRECISION) -> bytes:
 
 def merge_agg(sketch: pa.Array) -> bytes:
     """The union of all these sketches."""
-    merged = columns.merge_groups(sketch, np.zeros(len(sketch), np.int64), 1)[0].as_py()
-    return merged or columns.empty_sketch(Scheme(DEFAULT_PRECISION))
+    merged = sketch_column.merge_groups(sketch, np.zeros(len(sketch), np.int64), 1)[0].as_py()
+    return merged or sketch_column.empty_sketch(Scheme(DEFAULT_PRECISION))
 
 
 def key(first: pa.Array, *others: pa.Array) -> pa.Array:
@@ -44,23 +44,23 @@ def key(first: pa.Array, *others: pa.Array) -> pa.Array:
 
 def merge(first: pa.Array, *others: pa.Array) -> pa.Array:
     """Each row's union, of sketches and of arrays of them."""
-    return columns.merge_rows([first, *others])
+    return sketch_column.merge_rows([first, *others])
 
 
 def canonical(sketch: pa.Array) -> pa.Array:
-    """Each sketch as we store it. `Repairs.java` knows this name."""
+    """Each sketch as we store it. `PlannerRules.java` knows this name."""
     return merge(sketch)
 
 
 def downsize(sketch: pa.Array, precision: int | None = None) -> pa.Array:
     """Each sketch at a lower precision."""
-    return columns.downsize(sketch, np.full(len(sketch), check_precision(precision)))
+    return sketch_column.downsize(sketch, np.full(len(sketch), check_precision(precision)))
 
 
 def fold_to_rank(sketch: pa.Array, rank: pa.Array) -> pa.Array:
     """Each sketch at the precision that its rank stands for."""
-    ranks = rank.fill_null(columns.EMPTY_RANK).cast(pa.int64()).to_numpy()
-    return columns.downsize(sketch, columns.precision_of_rank(ranks))
+    ranks = rank.fill_null(sketch_column.EMPTY_RANK).cast(pa.int64()).to_numpy()
+    return sketch_column.downsize(sketch, sketch_column.precision_of_rank(ranks))
 
 
 def scheme_code(sketch: pa.Array) -> pa.Array:
@@ -71,7 +71,7 @@ def scheme_code(sketch: pa.Array) -> pa.Array:
 
 def is_valid(sketch: pa.Array) -> pa.Array:
     """Whether each sketch can be read."""
-    return pa.array(columns.validity(sketch), mask=nulls(sketch))
+    return pa.array(sketch_column.validity(sketch), mask=nulls(sketch))
 
 
 def estimate(sketch: pa.Array, method: str = "improved") -> pa.Array:
@@ -187,7 +187,7 @@ def _joint(
 def _by_row(sets: list[pa.Array], width: int, solve: Callable[..., Sequence[Floats]]) -> Floats:
     """Apply an estimator with `width` results to each row: (width, rows), NaN for NULL."""
     results = np.full((width, len(sets[0])), np.nan)
-    for rows, batches in columns.decoded_rows(sets):
+    for rows, batches in sketch_column.decoded_rows(sets):
         results[:, rows] = solve(*batches)
     return results
 
@@ -203,8 +203,8 @@ def _union_of_each(arrays: pa.Array) -> pa.Array:
 
 def _union_or_empty(sets: list[pa.Array]) -> pa.Array:
     is_one = len(sets) == 1 and not is_list(sets[0])
-    union = columns.as_binary(sets[0]) if is_one else columns.merge_rows(sets)
-    return union.fill_null(columns.empty_sketch(Scheme(DEFAULT_PRECISION)))
+    union = sketch_column.as_binary(sets[0]) if is_one else sketch_column.merge_rows(sets)
+    return union.fill_null(sketch_column.empty_sketch(Scheme(DEFAULT_PRECISION)))
 
 
 def _struct(fields: dict[str, pa.Array], null: Bools | None = None) -> pa.Array:

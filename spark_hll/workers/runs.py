@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from spark_hll.core.arrays import Bools
-from spark_hll.workers.batches import Batches, concat, gathered, record_batch
+from spark_hll.workers.arrow_batches import Batches, concat, gathered, record_batch
 
 # From the columns of whole runs, and where each starts, to the columns of results.
 RunFunction = Callable[[list[pa.Array], Bools], Iterator[list[pa.Array]]]

@@ -7,7 +7,7 @@ import pytest
 
 import spark_hll
 from spark_hll import cli
-from spark_hll.cli._parser import build_parser
+from spark_hll.cli.parser import build_parser
 
 READING = "--where --format --type --date-format --epoch"
 TEXT = f"{READING} --encoding --delimiter"

@@ -11,7 +11,7 @@ import pytest
 from pyspark.sql import functions as F
 
 import spark_hll as hll
-from spark_hll.cli import _windows
+from spark_hll.cli import windows
 
 SCRIPTS = {
     "rollup": "daily_rollup.py arrivals --key user --time at --into table --window '{}'",
@@ -59,7 +59,7 @@ def test_a_table_of_sparks_windows_grows_as_it_began(
     line = SCRIPTS[script].format("1 day")
     arrive("America/New_York", "1", range(60))
     with monkeypatch.context() as first_release:
-        first_release.setattr(_windows, "_is_from_1970", lambda *_: True)
+        first_release.setattr(windows, "_is_from_1970", lambda *_: True)
         assert job(line) == 0
     capsys.readouterr()
     arrive("America/New_York", "2", range(60, 96))

@@ -9,7 +9,7 @@ import pytest
 
 import spark_hll as hll
 from spark_hll import cli
-from spark_hll.tables import catalogs, lakes, merging
+from spark_hll.tables import catalog_table, merge_into, merge_statement
 from tests.support import needs_classic, rows
 from tests.tables.places import Place, batch, day, events, expected
 
@@ -23,14 +23,14 @@ def place(request, spark, tmp_path):
 
 def test_a_row_that_another_writer_has_changed_is_merged_again(spark, place, monkeypatch):
     place.add(batch(spark, *FIRST), partition_by="day")
-    merge, rival = lakes.Lake._merge, ([1, 2], range(200, 250))
+    merge, rival = merge_statement.Lake._merge, ([1, 2], range(200, 250))
 
     def overtaken(*arguments):
-        monkeypatch.setattr(lakes.Lake, "_merge", merge)
+        monkeypatch.setattr(merge_statement.Lake, "_merge", merge)
         place.write(batch(spark, *rival), "day")
         merge(*arguments)
 
-    monkeypatch.setattr(lakes.Lake, "_merge", overtaken)
+    monkeypatch.setattr(merge_statement.Lake, "_merge", overtaken)
     place.add(batch(spark, *SECOND))
     assert place.rows() == expected(FIRST, SECOND, rival)
 
@@ -39,7 +39,7 @@ def test_a_row_that_another_writer_has_changed_is_merged_again(spark, place, mon
 def test_a_commit_conflict_is_retried(spark, place, monkeypatch, tmp_path):
     """A writer without our lock commits while the statement, having read the table, is at work."""
     place.add(batch(spark, *FIRST), partition_by="day")
-    statement, rival, pauses = lakes._statement, ([1], range(200, 250)), []
+    statement, rival, pauses = merge_statement._statement, ([1], range(200, 250)), []
     reached, released = tmp_path / "reached", tmp_path / "released"
 
     def pause(value):
@@ -49,14 +49,14 @@ def test_a_commit_conflict_is_retried(spark, place, monkeypatch, tmp_path):
         return value
 
     def pausing(*arguments):
-        monkeypatch.setattr(lakes, "_statement", statement)
+        monkeypatch.setattr(merge_statement, "_statement", statement)
         return statement(*arguments).replace(
             ", n.column_2, raise_error", ", pause(n.column_2), raise_error"
         )
 
     spark.udf.register("pause", pause, "binary")
-    monkeypatch.setattr(lakes, "_statement", pausing)
-    monkeypatch.setattr(merging.random.Random, "uniform", lambda *_: pauses.append(1) or 0)
+    monkeypatch.setattr(merge_statement, "_statement", pausing)
+    monkeypatch.setattr(merge_into.random.Random, "uniform", lambda *_: pauses.append(1) or 0)
     with ThreadPoolExecutor(1) as pool:
         adding = pool.submit(place.add, batch(spark, [1], range(40, 90, 2)))
         try:
@@ -152,8 +152,8 @@ def test_a_new_named_table_is_made_and_first_filled_under_a_lock(spark, tmp_path
 
         monkeypatch.setattr(owner, name, watched)
 
-    watch(catalogs.Entry, "_create_named", place.folder.parents[1])
-    watch(lakes.Lake, "_merge", place.folder)
+    watch(catalog_table.Entry, "_create_named", place.folder.parents[1])
+    watch(merge_statement.Lake, "_merge", place.folder)
     place.add(batch(spark, *FIRST))
     assert held == ["_create_named", "_merge"]
     assert place.rows() == expected(FIRST)

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pytest
 from pyspark.sql import functions as F
 
-from spark_hll.spark.scans import delta
+from spark_hll.direct.from_plan import delta
 from tests.support import assert_detour, assert_direct, stored
 
 VECTORS = {"delta.enableDeletionVectors": "true"}

@@ -13,8 +13,8 @@ from pathlib import Path
 from pyspark.sql import SparkSession
 
 import spark_hll as hll
-from spark_hll.tables import folders, lakes
-from spark_hll.tables.locations import Location
+from spark_hll.storage.path import Location
+from spark_hll.tables import merge_statement, parquet_folder
 from tests.tables.places import batch
 
 SIGNALS = Path(sys.argv[1])
@@ -64,10 +64,10 @@ for number, call in enumerate(PLAN["beside"]):
 
 wait_for("go on")
 for owner, name in [
-    (folders, "_write"),
+    (parquet_folder, "_write"),
     (Location, "move_to"),
-    (lakes, "_changes"),
-    (lakes.Lake, "_merge"),
+    (merge_statement, "_changes"),
+    (merge_statement.Lake, "_merge"),
 ]:
     with_points(owner, name)
 for point, call in PLAN["stopped"].items():

@@ -3,8 +3,9 @@
 A format is a module that `stored.FORMATS` lists, with the members of `stored.Format`.
 """
 
-from spark_hll.core.formats.spans import SketchError
-from spark_hll.core.formats.stored import (
+from spark_hll.core.formats.binary_column import SketchError
+from spark_hll.core.formats.compatibility import meet, meet_groups, mixed_formats
+from spark_hll.core.formats.registry import (
     FORMATS,
     NO_SCHEME,
     Stored,
@@ -14,7 +15,6 @@ from spark_hll.core.formats.stored import (
     encode,
     scheme_of,
 )
-from spark_hll.core.formats.unions import meet, meet_groups, mixed_formats
 
 __all__ = [
     "FORMATS",

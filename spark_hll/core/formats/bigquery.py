@@ -26,10 +26,10 @@ from spark_hll.core.arrays import (
     totals,
 )
 from spark_hll.core.formats import protobuf
+from spark_hll.core.formats.binary_column import SketchError, Spans, Survey, joined, piece
+from spark_hll.core.formats.bit_packing import as_varints, ends_varint, varint_sizes, varints_at
 from spark_hll.core.formats.foreign import Foreign
-from spark_hll.core.formats.packing import as_varints, ends_varint, varint_sizes, varints_at
-from spark_hll.core.formats.spans import SketchError, Spans, Survey, joined, piece
-from spark_hll.core.murmur64 import fingerprint, fingerprint_words
+from spark_hll.core.hashing.murmur64 import fingerprint, fingerprint_words
 from spark_hll.core.registers import first_one_bit
 from spark_hll.core.schemes import Collisions
 from spark_hll.core.sketches import Sketches

@@ -2,7 +2,7 @@
 
 from numbers import Integral
 
-from spark_hll.core.formats.stored import FORMATS
+from spark_hll.core.formats.registry import FORMATS
 from spark_hll.core.registers import MAX_STORED_PRECISION, USUAL_PRECISION, check_precision
 from spark_hll.core.schemes import Scheme
 

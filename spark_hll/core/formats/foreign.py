@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 import pyarrow as pa
 
-from spark_hll.core import keys
 from spark_hll.core.arrays import Bools, Bytes, Coupons, Ints, Words
-from spark_hll.core.buffers import byte_strings, fixed_values, is_bytes, nulls
-from spark_hll.core.murmur import Seed, hash_bytes, hash_words
+from spark_hll.core.arrow_buffers import byte_strings, fixed_values, is_bytes, nulls
+from spark_hll.core.hashing import keys
+from spark_hll.core.hashing.murmur3 import Seed, hash_bytes, hash_words
 from spark_hll.core.registers import COUPON_PRECISION, first_one_bit
 from spark_hll.core.schemes import Scheme
 

@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 
 from spark_hll.core.arrays import Bools, Ints
-from spark_hll.core.buffers import byte_strings
-from spark_hll.core.formats.packing import as_varints, varints_at
-from spark_hll.core.formats.spans import Spans, joined, piece
+from spark_hll.core.arrow_buffers import byte_strings
+from spark_hll.core.formats.binary_column import Spans, joined, piece
+from spark_hll.core.formats.bit_packing import as_varints, varints_at
 
 _VARINT, _FIXED_64, _BLOCK, _FIXED_32 = 0, 1, 2, 5
 _MOST_FIELDS = 32

@@ -25,10 +25,10 @@ from spark_hll.core.arrays import (
     running_sums,
     totals,
 )
+from spark_hll.core.formats.binary_column import Spans, Survey, joined, piece
+from spark_hll.core.formats.bit_packing import pack, unpack
 from spark_hll.core.formats.foreign import Foreign
-from spark_hll.core.formats.packing import pack, unpack
-from spark_hll.core.formats.spans import Spans, Survey, joined, piece
-from spark_hll.core.murmur64 import murmur64
+from spark_hll.core.hashing.murmur64 import murmur64
 from spark_hll.core.registers import COUPON_PRECISION, coupon_slots, coupon_values
 from spark_hll.core.sketches import Sketches
 

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from spark_hll import Sketch, SketchError
-from spark_hll.core.columns import validity
+from spark_hll.core.sketch_column import validity
 from tests.reference import hll8_registers
 
 WIDTHS = [ds.HLL_4, ds.HLL_6, ds.HLL_8]

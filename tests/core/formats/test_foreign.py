@@ -11,11 +11,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from spark_hll import Sketch, SketchError
-from spark_hll.core import columns
+from spark_hll.core import sketch_column
 from spark_hll.core.accumulator import Accumulator
-from spark_hll.core.buffers import byte_strings
+from spark_hll.core.arrow_buffers import byte_strings
+from spark_hll.core.coupon_buffer import Pile
 from spark_hll.core.formats import FORMATS, encode
-from spark_hll.core.piles import Pile
 from spark_hll.core.tags import sorted_distinct_pairs, tag_coupons
 from spark_hll.workers import kernels
 
@@ -157,7 +157,7 @@ def test_one_column_may_hold_every_format():
         *(round(one.estimate()) for one in sketches),
     ]
     assert kernels.merge(column, column) == column
-    assert columns.validity(column).all()
+    assert sketch_column.validity(column).all()
 
 
 def test_bigquery_keeps_its_key_types_apart():
@@ -190,7 +190,7 @@ def test_a_cut_or_lengthened_sketch_is_refused(name):
         # PostgreSQL's small forms have no count, so a cut between two entries leaves a sketch.
         if name != "postgres" or sample[0] not in (0x12, 0x13):
             cuts = [sample[:end] for end in range(len(sample))] + [sample + b"\xff" * 3]
-            assert not columns.validity(pa.array(cuts)).any()
+            assert not sketch_column.validity(pa.array(cuts)).any()
 
 
 @pytest.mark.parametrize(

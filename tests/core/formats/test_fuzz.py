@@ -10,7 +10,7 @@ import pyarrow as pa
 import pytest
 
 from spark_hll import Sketch, SketchError
-from spark_hll.core.columns import validity
+from spark_hll.core.sketch_column import validity
 from tests.core.formats.test_datasketches import valid_samples
 from tests.core.formats.test_foreign import FOREIGN, samples_of
 

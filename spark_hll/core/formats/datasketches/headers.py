@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spark_hll.core.arrays import Bools, Bytes, Ints
-from spark_hll.core.buffers import unaligned
+from spark_hll.core.arrow_buffers import unaligned
+from spark_hll.core.formats.binary_column import Spans, Survey
 from spark_hll.core.formats.datasketches import layout
-from spark_hll.core.formats.spans import Spans, Survey
 from spark_hll.core.registers import MAX_STORED_PRECISION, MIN_PRECISION, coupon_limit
 
 _FAMILIES = {1: "theta", 2: "theta", 3: "theta", 9: "tuple", 15: "KLL", 16: "CPC"}

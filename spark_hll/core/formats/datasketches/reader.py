@@ -12,10 +12,10 @@ from spark_hll.core.arrays import (
     row_slices,
     run_starts,
 )
-from spark_hll.core.buffers import unaligned, windows
+from spark_hll.core.arrow_buffers import unaligned, windows
+from spark_hll.core.formats.binary_column import Spans
 from spark_hll.core.formats.datasketches import layout
 from spark_hll.core.formats.datasketches.headers import Headers, register_bytes
-from spark_hll.core.formats.spans import Spans
 from spark_hll.core.registers import (
     CACHED_REGISTERS,
     coupon_limit,

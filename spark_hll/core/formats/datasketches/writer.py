@@ -7,7 +7,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from spark_hll.core.arrays import Bytes, Coupons, Ints, ragged_range
-from spark_hll.core.buffers import binary_array, unaligned, windows
+from spark_hll.core.arrow_buffers import binary_array, unaligned, windows
 from spark_hll.core.formats.datasketches import layout
 from spark_hll.core.histogram import register_counts
 from spark_hll.core.registers import COUPON_PRECISION, MAX_LIST_COUPONS, coupon_values

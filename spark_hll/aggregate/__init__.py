@@ -1,0 +1,1 @@
+"""`sketch`, `merge` and `count_distinct`: the choice of route, and a function for each route."""

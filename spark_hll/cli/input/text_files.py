@@ -1,0 +1,122 @@
+"""CSV and JSON Lines files as a DataFrame of text, each file decoded by a Python task."""
+
+from __future__ import annotations
+
+import codecs
+import io
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import TextIO
+from urllib.parse import unquote
+
+import pyarrow as pa
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql.types import StringType, StructField, StructType
+
+from spark_hll.cli.errors import CommandError
+from spark_hll.cli.input.column_names import MissingColumn, only_match
+from spark_hll.cli.input.csv_reader import csv_header, read_csv
+from spark_hll.cli.input.json_reader import json_keys, read_json_lines
+from spark_hll.storage.path import Location
+from spark_hll.workers.import_cache import as_task
+
+COMPRESSIONS = {".gz": "gzip", ".bz2": "bz2", ".zst": "zstd"}
+_BYTES_PER_TASK = 1 << 24
+# UTF-32 comes first, because its little-endian mark starts with UTF-16's.
+_BYTE_ORDER_MARKS = {
+    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
+    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
+    (codecs.BOM_UTF8,): "utf-8-sig",
+}
+
+
+@dataclass(frozen=True)
+class TextFile:
+    """One file, and what the user said about how it is written."""
+
+    location: Location
+    size: int
+    partition: dict[str, str | None]
+    is_csv: bool
+    encoding: str | None
+    delimiter: str | None
+
+    def columns(self, wanted: Sequence[str]) -> list[str]:
+        """The names in the header that has the wanted columns, or the first records' keys."""
+        with self._open() as text:
+            if self.is_csv:
+                names = csv_header(text, self._inside(wanted), self.delimiter)[0]
+            else:
+                names = json_keys(text)
+        return [*names, *self.partition]
+
+    def columns_beside(self, name: str, advice: str) -> list[str]:
+        """The names of the other columns. If this one is missing, the error ends in the advice."""
+        try:
+            names = self.columns([name])
+            own = only_match(name, names)
+        except CommandError as error:
+            if isinstance(error.__context__ or error, MissingColumn):
+                raise CommandError(f"{str(error).removesuffix('.')}. Or else {advice}") from None
+            raise
+        return [other for other in names if other and other != own]
+
+    def batches(self, wanted: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        inside = self._inside(wanted)
+        if not inside:
+            raise CommandError(f"{self.location}: --key must name a column inside the file.")
+        with self._open() as text:
+            if self.is_csv:
+                batches = read_csv(text, inside, self.delimiter)
+            else:
+                batches = read_json_lines(text, inside)
+            for columns in batches:
+                rows = len(columns[inside[0]])
+                for name in set(wanted) - set(inside):
+                    columns[name] = pa.repeat(pa.scalar(self.partition[name], pa.string()), rows)
+                yield pa.record_batch([columns[name] for name in wanted], names=list(wanted))
+
+    def _inside(self, wanted: Sequence[str]) -> list[str]:
+        return [name for name in wanted if name not in self.partition]
+
+    @contextmanager
+    def _open(self) -> Iterator[TextIO]:
+        """Decode strictly, with every kind of line end as \\n, and name the file in any error."""
+        compression = COMPRESSIONS.get(self.location.suffix)
+        try:
+            with io.BufferedReader(self.location.open(compression), 1 << 20) as data:
+                start = data.peek(4)
+                marked = (name for bom, name in _BYTE_ORDER_MARKS.items() if start.startswith(bom))
+                yield io.TextIOWrapper(data, next(marked, self.encoding or "utf-8"))
+        except UnicodeDecodeError as error:
+            near = bytes(error.object[max(error.start - 20, 0) : error.end + 20])
+            raise CommandError(
+                f"{self.location}: it is not {error.encoding} near {near!r}: name its encoding, "
+                "such as --encoding cp1252."
+            ) from None
+        except (CommandError, OSError) as error:
+            raise CommandError(f"{self.location}: {error}") from None
+
+
+def partition_values(file: Location, root: Location) -> dict[str, str | None]:
+    """The columns that folders such as `day=2024-01-02` stand for."""
+    pairs = re.findall(r"/([^/=]+)=([^/]*)(?=/)", file.path[len(root.path) :])
+    return {
+        unquote(name): None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
+        for name, value in pairs
+    }
+
+
+def read_text(spark: SparkSession, files: Sequence[TextFile], wanted: Sequence[str]) -> DataFrame:
+    """The wanted columns of all the files, under the names that they were asked for by."""
+
+    def read(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for batch in batches:
+            for index in batch.column(0).to_pylist():
+                yield from files[index].batches(wanted)
+
+    tasks = min(len(files), 2 + sum(file.size for file in files) // _BYTES_PER_TASK)
+    schema = StructType([StructField(name, StringType()) for name in wanted])
+    return spark.range(len(files), numPartitions=tasks).mapInArrow(as_task(read), schema)

@@ -1,0 +1,149 @@
+"""Where results go: the terminal, or files that appear whole and replace nothing unasked."""
+
+from __future__ import annotations
+
+import re
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql.types import ArrayType, BinaryType, NumericType, StringType, StructField
+
+from spark_hll.cli.console import note, show, table
+from spark_hll.cli.errors import CommandError
+from spark_hll.cli.input.casts import text_of_sketches
+from spark_hll.spark.arguments import quoted
+from spark_hll.storage.path import SCRATCH_PREFIX, Location, scratch_in
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PARQUET = ("", ".parquet")
+RESULTS = (*_PARQUET, ".csv", ".jsonl", ".json")
+PICTURES = (".png", ".svg", ".pdf")
+_PRINTED_ROWS = 1_000
+_RESULT_FILE = r"\.?(part-.*\.parquet|_SUCCESS|_(started|committed)_\w+)(\.crc)?"
+_FORMULA_START = r"^(?=[\t\r]|\s*[=+\-@])"
+
+
+@dataclass(frozen=True)
+class Output:
+    """A file or Parquet folder to be written."""
+
+    location: Location
+    overwrite: bool
+
+    @classmethod
+    def claim(cls, path: str, suffixes: Sequence[str], overwrite: bool) -> Output:
+        """Check the place before any work is done."""
+        output = cls(Location.parse(path), overwrite)
+        if output.location.suffix not in suffixes:
+            choices = " or ".join(suffix or "no suffix" for suffix in suffixes)
+            raise CommandError(f"cannot write this as {output.location}: end it in {choices}.")
+        output._check_free()
+        return output
+
+    def write(self, rows: DataFrame, *, ends_in_sketches: bool = False) -> None:
+        """Parquet is a folder that all tasks write. CSV and JSON Lines are one sorted file."""
+        with self._staged() as staged:
+            if self.location.suffix in _PARQUET:
+                rows.write.parquet(staged.uri)
+                return
+            if ends_in_sketches:
+                rows = rows.withColumn(rows.columns[-1], text_of_sketches(quoted(rows.columns[-1])))
+            parts = staged.parent / "parts"
+            rows = rows.repartition(1).sortWithinPartitions(*map(quoted, rows.columns))
+            if self.location.suffix == ".csv":
+                _write_csv(rows, parts)
+            else:
+                rows.write.json(parts.uri, ignoreNullFields=False)
+            (part,) = parts.data_files()
+            part.move_to(staged)
+
+    def draw(self, figure: Figure) -> None:
+        with self._staged() as staged, staged.filesystem.open_output_stream(staged.path) as file:
+            figure.savefig(file, format=self.location.suffix[1:], dpi=150)
+
+    def _check_free(self) -> None:
+        target = self.location
+        if not target.exists():
+            return
+        if not self.overwrite:
+            raise CommandError(f"{target} exists: choose another name, or pass --overwrite.")
+        if target.is_folder() and not _is_result_folder(target):
+            raise CommandError(
+                f"{target} holds more than a Parquet result, so --overwrite leaves it alone: "
+                "choose another name."
+            )
+
+    @contextmanager
+    def _staged(self) -> Iterator[Location]:
+        """Lend a place to write, and put what is there in the output's place if all went well."""
+        target = self.location
+        with scratch_in(target.parent) as scratch:
+            staged = scratch / "result"
+            yield staged
+            self._check_free()
+            # No rename replaces a folder. The old one lies outside the scratch folder, so that
+            # it outlives a failure between the two renames.
+            old = target.parent / f"{SCRATCH_PREFIX}replaced-{uuid.uuid4().hex}"
+            if target.exists() and (target.is_folder() or staged.is_folder()):
+                target.move_to(old)
+            staged.move_to(target)
+            old.delete()
+        note(f"Wrote {target}")
+
+
+def refuse_to_touch(inputs: Sequence[Location], target: Location) -> None:
+    """A target that is, holds or lies in an input would destroy it or be read as part of it."""
+    for source in inputs:
+        if source.is_within(target) or target.is_within(source):
+            raise CommandError(f"{target} overlaps the input {source}: write somewhere else.")
+
+
+def print_rows(rows: DataFrame) -> None:
+    """Print the first rows, sorted by their columns from left to right."""
+    first = rows.orderBy(*map(quoted, rows.columns)).limit(_PRINTED_ROWS + 1)
+    found = first.select(*map(_plain, rows.schema)).collect()
+    show(*table(rows.columns, found[:_PRINTED_ROWS]))
+    if len(found) > _PRINTED_ROWS:
+        note(f"These are the first {_PRINTED_ROWS:,} rows: --output writes them all.")
+
+
+def _is_result_folder(folder: Location) -> bool:
+    return all(re.fullmatch(_RESULT_FILE, child.name) for child in folder.children())
+
+
+def _plain(field: StructField) -> Column:
+    """A number as it is, and all else as Spark's text: Python would show times in its own zone."""
+    value = quoted(field.name)
+    if isinstance(field.dataType, ArrayType):
+        value = F.array_join(value.cast("array<string>"), " & ", "NULL")
+    elif isinstance(field.dataType, BinaryType):
+        value = F.hex(value)
+    elif not isinstance(field.dataType, NumericType):
+        value = value.cast("string")
+    return value.alias(field.name)
+
+
+def _write_csv(rows: DataFrame, folder: Location) -> None:
+    """A leading apostrophe keeps a spreadsheet from running a label as a formula."""
+    rows = rows.select(*map(_plain, rows.schema))
+    cells = [
+        F.regexp_replace(quoted(field.name), _FORMULA_START, "'")
+        if isinstance(field.dataType, StringType)
+        else quoted(field.name)
+        for field in rows.schema
+    ]
+    names = [re.sub(_FORMULA_START, "'", name) for name in rows.columns]
+    rows.select(*cells).toDF(*names).write.csv(
+        folder.uri,
+        header=True,
+        escape='"',
+        ignoreLeadingWhiteSpace=False,
+        ignoreTrailingWhiteSpace=False,
+    )

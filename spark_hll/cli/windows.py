@@ -1,0 +1,84 @@
+"""--window: on the local calendar, unless a table's windows are already counted from 1970."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from spark_hll.analysis.periods import Windows
+from spark_hll.cli.console import note
+from spark_hll.cli.errors import CommandError
+from spark_hll.tables.base import Table
+
+WINDOW_START = "window_start"
+_WINDOW = "_spark_hll_window"
+# In a recipe, after the length. Without it, the windows are those of Spark's `window`.
+_LOCAL = " on the local calendar"
+
+
+@dataclass(frozen=True)
+class Windowing:
+    """The windows of one table. It keeps the alignment that it began with, so none mix."""
+
+    length: str
+    from_1970: bool
+
+    @classmethod
+    def of(cls, spark: SparkSession, table: Table, sketch: str, length: str) -> Windowing:
+        windows = Windows.parse(length)
+        from_1970 = _is_from_1970(table, sketch, windows)
+        if from_1970 and _alignment_matters(spark, windows):
+            note(
+                f"The windows of {table} are counted from 1970 in UTC, and stay so. For windows on "
+                "the local calendar, with weeks from Monday, build a new table from the events."
+            )
+        return cls(length, from_1970)
+
+    @property
+    def in_recipe(self) -> str:
+        return self.length.lower().removesuffix("s") + ("" if self.from_1970 else _LOCAL)
+
+    def start(self, time: Column) -> Column:
+        """The start of each time's window."""
+        windows = Windows.parse(self.length)
+        return windows.start_from_1970(time) if self.from_1970 else windows.edges(time)[0]
+
+    def in_stream(self, events: DataFrame, time: str) -> tuple[DataFrame, Column]:
+        """The events, and a struct to group them by, whose state Spark drops at the watermark."""
+        if self.from_1970:
+            return events, F.window(time, self.length)
+        start, end = Windows.parse(self.length).edges(F.col(time))
+        window = F.struct(start.alias("start"), end.alias("end"))
+        # As Spark's `window` does, hand on the metadata that marks a watermark.
+        marked = window.alias(_WINDOW, metadata=events.schema[time].metadata)
+        return events.select("*", marked), F.col(_WINDOW)
+
+
+def _is_from_1970(table: Table, sketch: str, windows: Windows) -> bool:
+    if not table.layout:
+        return False
+    if "window" in (recipe := table.layout.recipe(sketch)):
+        return recipe["window"] != "none" and not recipe["window"].endswith(_LOCAL)
+    # Something else wrote the table, and only its rows can tell.
+    rows, start = table.rows(), F.col(WINDOW_START)
+    if (WINDOW_START, "timestamp") not in rows.dtypes:
+        return False
+    if rows.where(windows.edges(start)[0] != start).isEmpty():
+        return False
+    if not windows.months and rows.where(windows.start_from_1970(start) != start).isEmpty():
+        return True
+    raise CommandError(
+        f"the windows of {table} start at other times than this run's: use the --window and the "
+        "time zone that it was built with, or another table."
+    )
+
+
+def _alignment_matters(spark: SparkSession, windows: Windows) -> bool:
+    """Whether the two differ in the past year. In UTC, only weeks do."""
+    if windows.months:
+        return False
+    time = F.timestamp_seconds(F.unix_timestamp() - F.col("id") * 86_400)
+    differs = windows.edges(time)[0] != windows.start_from_1970(time)
+    return not spark.range(366, numPartitions=1).where(differs).isEmpty()

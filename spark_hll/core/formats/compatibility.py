@@ -1,0 +1,62 @@
+"""The scheme in which sketches meet: the lowest of the filled ones, or the highest if none is.
+
+Sketches of two formats never meet, for the same key has another hash in each. The exception is an
+empty one of ours, which stands in for NULL and for a missing row.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from spark_hll.core.arrays import Bools, Ints, distinct_values
+from spark_hll.core.formats.binary_column import SketchError
+from spark_hll.core.formats.registry import NO_SCHEME, code_of, scheme_of
+
+# A state is a code, doubled, with 1 added for an empty sketch.
+_NULL = 2 * NO_SCHEME + 1
+
+
+def meet_groups(codes: Ints, empty: Bools, groups: Ints, count: int) -> Ints:
+    """The code of each of the groups 0 to count − 1: NO_SCHEME if it has only NULLs."""
+    states, met = 2 * codes + empty, np.full(count, _NULL)
+    for state in distinct_values(states):
+        chosen = groups[states == state]
+        before = met[chosen]
+        for other in distinct_values(before):
+            met[chosen[before == other]] = _meet_two(state, other)
+    return np.asarray(met >> 1)
+
+
+def meet(codes: list[Ints], empty: list[Bools]) -> Ints:
+    """The code of each row of several columns."""
+    if len(codes) == 1:
+        return codes[0]
+    count = len(codes[0])
+    rows = np.tile(np.arange(count), len(codes))
+    return meet_groups(np.concatenate(codes), np.concatenate(empty), rows, count)
+
+
+def mixed_formats(first: str, second: str) -> SketchError:
+    """The error for sketches of two formats."""
+    first, second = sorted([first, second])
+    return SketchError(
+        f"a {first} sketch cannot meet a {second} sketch: the two hash keys differently, and would "
+        "seem to share none; build both from the keys in one format, with hll.sketch(…, format=…)"
+    )
+
+
+@cache
+def _meet_two(first: int, second: int) -> int:
+    states = [state for state in (first, second) if state != _NULL]
+    if len(states) < 2:
+        return max(first, second)
+    a, b = (scheme_of(state >> 1) for state in states)
+    if a.name != b.name:
+        ours = min(states)
+        if scheme_of(ours >> 1).is_foreign or not ours & 1:
+            raise mixed_formats(a.name, b.name)
+        return max(states)
+    filled = [state for state in states if not state & 1]
+    if len(filled) == 2:
+        return 2 * code_of(a.meet(b))
+    return filled[0] if filled else max(states)

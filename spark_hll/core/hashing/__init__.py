@@ -1,0 +1,1 @@
+"""From keys of any type to their hashes."""

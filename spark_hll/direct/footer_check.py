@@ -1,0 +1,97 @@
+"""Look at a few footers before any task runs, while Spark can still take over."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import pyarrow as pa
+
+from spark_hll.direct.reader.footers import Footer
+from spark_hll.direct.reader.row_group_pruning import row_group_range
+from spark_hll.direct.reader.schema_mapping import Layout
+from spark_hll.direct.scan_spec import File, Files, NeedsSpark, Scan, naming_failures
+
+_SAMPLED_FILES = 16
+_READS_EMPTY_PAGES = int(pa.__version__.split(".")[0]) >= 20
+
+
+class Sample(NamedTuple):
+    """Some files, evenly apart and with the first and the last, and their footers."""
+
+    files: Files
+    footers: list[Footer]
+
+    @classmethod
+    def of(cls, files: Files) -> Sample:
+        """Open a few of these files."""
+        count, steps = len(files.files), _SAMPLED_FILES - 1
+        some = files.take(sorted({(count - 1) * n // steps for n in range(steps + 1) if count}))
+        return cls(some, read_footers(some.files))
+
+    @classmethod
+    def of_listed(cls, files: Files) -> Sample:
+        """`of`, for files that Spark has listed. If we cannot open them, it may yet."""
+        try:
+            return cls.of(files)
+        except OSError as error:
+            raise NeedsSpark(f"pyarrow {error}") from error
+
+    def check(self, scan: Scan, tolerated: tuple[type[Exception], ...] = ()) -> None:
+        """Raise `NeedsSpark` if tasks could not read one of the files."""
+        for number, file in enumerate(self.files.files):
+            try:
+                with suppress(*tolerated):
+                    _check(self._layout(scan, number), self.footers[number].row_groups)
+            except (NeedsSpark, TypeError) as reason:
+                raise NeedsSpark(f"in {file.path}, {reason}") from None
+
+    def read_share(self, scan: Scan) -> float:
+        """How much of the files a scan reads, going by their first row groups."""
+        wanted = total = 0
+        for number, footer in enumerate(self.footers):
+            with suppress(NeedsSpark, TypeError, IndexError):
+                leaves, group = self._layout(scan, number).leaves, footer.row_groups[0]
+                sizes = [group.column(n).total_compressed_size for n in range(group.num_columns)]
+                wanted, total = wanted + sum(sizes[leaf] for leaf in leaves), total + sum(sizes)
+        return wanted / total if total else 1
+
+    def _layout(self, scan: Scan, number: int) -> Layout:
+        return Layout(scan, self.footers[number], self.files.partition(number))
+
+
+def read_footers(files: Sequence[File]) -> list[Footer]:
+    """Several at a time, because an object store is slow to answer."""
+    with ThreadPoolExecutor(_SAMPLED_FILES) as pool:
+        return list(pool.map(_read_footer, files))
+
+
+def _check(layout: Layout, groups: list[Any]) -> None:
+    for part in (part for path in layout.paths.values() for part in path[-1].walk()):
+        for group in groups:
+            _check_pages(group.column(part.leaf))
+        # Under EXCEPTION, Spark refuses early dates just as tasks do.
+        if part.calendar == "LEGACY" and groups:
+            known = row_group_range(groups, part)
+            if not known or known.low.filter(pa.array(known.has_values)).null_count:
+                raise NeedsSpark(f"{part.stored.name!r} may hold dates of Spark's legacy calendar")
+
+
+def _check_pages(chunk: Any) -> None:
+    if chunk.compression == "LZO":
+        raise NeedsSpark("pyarrow cannot read LZO")
+    # Spark's second writer lists no encoding of levels, and stores no bytes for a page of NULLs.
+    may_be_empty = "PLAIN" in chunk.encodings and not {"RLE", "BIT_PACKED"} & {*chunk.encodings}
+    if may_be_empty and not _READS_EMPTY_PAGES and _may_have_nulls(chunk.statistics):
+        raise NeedsSpark("pyarrow before 20 cannot read a version 2 page that holds only NULLs")
+
+
+def _may_have_nulls(statistics: Any) -> bool:
+    return statistics is None or statistics.null_count != 0
+
+
+def _read_footer(file: File) -> Footer:
+    with naming_failures(file), file.store.open_input_file(file.path) as stream:
+        return Footer.read(stream)

@@ -1,0 +1,1 @@
+"""Describe a scan from paths and a `where`, for `sketch_parquet`."""

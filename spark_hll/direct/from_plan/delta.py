@@ -1,0 +1,63 @@
+"""What Delta adds to a scan of Parquet files: table features and deletion vectors."""
+
+from base64 import b64decode
+from typing import Any
+
+import pyarrow as pa
+
+from spark_hll.direct.scan_spec import Deletes, Field, InlineVector, NeedsSpark, StoredVector
+from spark_hll.spark.jvm.py4j_batch import OBJECT, Java, Many
+from spark_hll.storage.filesystems import Stores
+
+FORMAT = "org.apache.spark.sql.delta.DeltaParquetFileFormat"
+# Delta filters on this column. Tasks drop deleted rows themselves, so all that are left pass.
+NOT_DELETED = {
+    "__delta_internal_is_row_deleted": Field(pa.int8(), (), default=pa.array([0], pa.int8()))
+}
+
+_DESCRIPTOR = "org.apache.spark.sql.delta.actions.DeletionVectorDescriptor"
+_PATH = "org.apache.hadoop.fs.Path"
+_KNOWN_FEATURES = {
+    *("columnMapping", "deletionVectors", "timestampNtz", "typeWidening", "typeWidening-preview"),
+    # These change only the log, which Delta has read for us.
+    *("v2Checkpoint", "vacuumProtocolCheck"),
+    # A variant column is refused by its type, and the others are as ever.
+    *("variantType", "variantType-preview", "variantShredding", "variantShredding-preview"),
+}
+
+
+def check_features(java: Java, file_format: Any) -> None:
+    """Raise `NeedsSpark` if readers of the table must know a feature that we do not."""
+    features = java.many(file_format.protocol().readerFeatureNames()).values()
+    if unknown := set(features) - _KNOWN_FEATURES:
+        raise NeedsSpark(f"the Delta table has the feature {min(unknown)}")
+
+
+def deletion_vectors(
+    java: Java, file_format: Any, extras: Many, stores: Stores
+) -> list[tuple[Deletes, ...]]:
+    """The vector of each file, if it has one, from the values that Delta sends along with it."""
+
+    def sent(key: str) -> Many:
+        lookup = java.method("scala.collection.Map", "get", OBJECT)
+        return extras.map(java.bound(lookup, 1, key)).unwrapped()
+
+    keys = java[FORMAT]
+    if set(sent(keys.FILE_ROW_INDEX_FILTER_TYPE()).texts()) - {None, "IF_CONTAINED"}:
+        raise NeedsSpark("its deletion vectors mark the rows to keep")
+    decode = java.method(_DESCRIPTOR, "deserializeFromBase64", "java.lang.String")
+    descriptors = sent(keys.FILE_ROW_INDEX_FILTER_ID_ENCODED()).map(decode)
+    inline = descriptors.masked(descriptors.get(_DESCRIPTOR, "isInline").values())
+    stored = descriptors.masked(descriptors.get(_DESCRIPTOR, "isOnDisk").values())
+    resolve = java.method(_DESCRIPTOR, "absolutePath", _PATH)
+    root = java[_PATH](file_format.tablePath().get())
+
+    def vector(bitmap: str | None, path: str | None, offset: int | None) -> tuple[Deletes, ...]:
+        if path is not None:
+            return (StoredVector(stores.file(path), offset or 0),)
+        return () if bitmap is None else (InlineVector(b64decode(bitmap)),)
+
+    bitmaps = inline.get(_DESCRIPTOR, "inlineData").values()
+    paths = stored.map(java.bound(resolve, 1, root)).texts()
+    offsets = stored.get(_DESCRIPTOR, "offset").unwrapped().values()
+    return list(map(vector, bitmaps, paths, offsets))

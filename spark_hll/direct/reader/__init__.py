@@ -1,0 +1,1 @@
+"""Read Parquet files as Spark would, inside a task and without pyspark."""

@@ -1,0 +1,118 @@
+"""The rows of a file that its table has deleted.
+
+Delta and Iceberg store deletion vectors alike: a magic number, then a 64-bit Roaring bitmap in the
+portable format of https://github.com/RoaringBitmap/RoaringFormatSpec.
+"""
+
+import io
+import zlib
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import DTypeLike
+
+from spark_hll.core.arrays import Bools, Ints, ragged_range
+from spark_hll.direct.reader.footers import Footer, open_reader
+from spark_hll.direct.scan_spec import Deletes, InlineVector, PositionDeletes, StoredVector
+
+_MAGIC = 1_681_511_377
+_WITH_RUNS, _WITHOUT_RUNS = 12_347, 12_346
+_MOST_IN_ARRAY = 4096
+# A bitmap with runs lists where its containers start only if it has this many.
+_LEAST_WITH_OFFSETS = 4
+_POSITIONS_AT_ONCE = 1 << 15
+
+
+def surviving(deletes: Sequence[Deletes], rows: range) -> Bools:
+    """Which of these rows of a file are not deleted."""
+    alive = np.ones(len(rows), bool)
+    for one in deletes:
+        for positions in _positions(one):
+            inside = (positions >= rows.start) & (positions < rows.stop)
+            alive[positions[inside] - rows.start] = False
+    return alive
+
+
+def bitmap_positions(data: bytes) -> Iterator[Ints]:
+    """The numbers in a deletion vector, 65,536 at most at a time."""
+    stream = io.BytesIO(data)
+    if _number(stream, "<u4") != _MAGIC:
+        raise ValueError("its deletion vector is of an unknown format")
+    for _ in range(_number(stream, "<u8")):
+        high = _number(stream, "<u4") << 32
+        yield from (high + positions for positions in _containers(stream))
+
+
+def _positions(deletes: Deletes) -> Iterator[Ints]:
+    if isinstance(deletes, PositionDeletes):
+        return _listed_positions(deletes)
+    return bitmap_positions(deletes.bitmap if isinstance(deletes, InlineVector) else _load(deletes))
+
+
+def _load(vector: StoredVector) -> bytes:
+    with vector.file.store.open_input_file(vector.file.path) as stream:
+        length = int.from_bytes(stream.read_at(4, vector.offset), "big")
+        framed: bytes = stream.read_at(min(length + 4, stream.size()), vector.offset + 4)
+    if framed[length:] != zlib.crc32(framed[:length]).to_bytes(4, "big"):
+        raise ValueError(f"its deletion vector in {vector.file.path} is damaged")
+    return framed[:length]
+
+
+def _containers(stream: io.BytesIO) -> Iterator[Ints]:
+    """The numbers of one 32-bit bitmap, whose containers each share the high 16 bits."""
+    cookie = _number(stream, "<u4")
+    if cookie & 0xFFFF == _WITH_RUNS:
+        count = (cookie >> 16) + 1
+        in_runs = _set_bits(stream, (count + 7) // 8)
+    elif cookie == _WITHOUT_RUNS:
+        count, in_runs = _number(stream, "<u4"), np.zeros(0, np.int64)
+    else:
+        raise ValueError("its deletion vector is damaged")
+    headers = _numbers(stream, "<u2", 2 * count).reshape(count, 2).tolist()
+    if cookie == _WITHOUT_RUNS or count >= _LEAST_WITH_OFFSETS:
+        _numbers(stream, "<u4", count)
+    for number, (key, size_less_one) in enumerate(headers):
+        if number in in_runs:
+            runs = _numbers(stream, "<u2", 2 * _number(stream, "<u2"))
+            low = ragged_range(runs[::2], runs[1::2] + 1)
+        elif size_less_one < _MOST_IN_ARRAY:
+            low = _numbers(stream, "<u2", size_less_one + 1)
+        else:
+            low = _set_bits(stream, 1 << 13)
+        yield (key << 16) + low
+
+
+def _numbers(stream: io.BytesIO, dtype: DTypeLike, count: int) -> Ints:
+    size = np.dtype(dtype).itemsize * count
+    if len(data := stream.read(size)) < size:
+        raise ValueError("its deletion vector is cut short")
+    return np.frombuffer(data, dtype).astype(np.int64)
+
+
+def _number(stream: io.BytesIO, dtype: DTypeLike) -> int:
+    return int(_numbers(stream, dtype, 1)[0])
+
+
+def _set_bits(stream: io.BytesIO, size: int) -> Ints:
+    packed = _numbers(stream, np.uint8, size).astype(np.uint8)
+    return np.flatnonzero(np.unpackbits(packed, bitorder="little"))
+
+
+def _listed_positions(deletes: PositionDeletes) -> Iterator[Ints]:
+    with deletes.file.store.open_input_file(deletes.file.path) as stream:
+        footer = Footer.read(stream)
+        leaves = [footer.metadata.schema.names.index(name) for name in ("file_path", "pos")]
+        # One file can list the rows of a whole partition, sorted by their files.
+        groups = [
+            number
+            for number, group in enumerate(footer.row_groups)
+            if not (known := group.column(leaves[0]).statistics)
+            or not known.has_min_max
+            or known.min_raw <= deletes.location.encode() <= known.max_raw
+        ]
+        reader = open_reader(stream, footer.metadata)
+        for batch in reader.iter_batches(_POSITIONS_AT_ONCE, groups, leaves, use_threads=False):
+            mine = pc.equal(batch.column("file_path"), pa.scalar(deletes.location))
+            yield batch.column("pos").filter(mine).to_numpy()

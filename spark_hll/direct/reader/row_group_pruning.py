@@ -1,0 +1,117 @@
+"""Rule out files and row groups in which a condition cannot hold."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import types
+
+from spark_hll.core.arrays import Bools
+from spark_hll.core.arrow_buffers import is_bytes
+from spark_hll.direct.expressions import operators
+from spark_hll.direct.expressions.tree import Call, Column, Expression, columns_in, evaluate
+from spark_hll.direct.reader.schema_mapping import Match, conformed
+
+_ALWAYS = np.ones(1, bool)
+
+
+class Range(NamedTuple):
+    """What a column holds in each of some pieces. Its ends are NULL where they are not known."""
+
+    low: pa.Array
+    high: pa.Array
+    has_nulls: Bools = _ALWAYS
+    has_values: Bools = _ALWAYS
+
+
+class Pieces(NamedTuple):
+    """Files or row groups: the columns that have one value in each, and the ranges of others."""
+
+    exact: Mapping[Column, pa.Array]
+    range_of: Callable[[Column], Range | None] = lambda column: None
+
+    def may_give(self, condition: Expression, outcome: bool = True) -> Bools:
+        """In which pieces a row may make the condition true, or false; one answer may serve all."""
+        if self._is_exact(condition):
+            values = pc.equal(evaluate(condition, self.exact), outcome)
+            return np.asarray(values.fill_null(False).to_numpy(zero_copy_only=False))
+        if not isinstance(condition, Call):
+            return _ALWAYS
+        function, arguments = condition.function, condition.arguments
+        if function is operators.negate:
+            return self.may_give(arguments[0], not outcome)
+        if function in (operators.all_of, operators.any_of):
+            each = np.broadcast_arrays(*(self.may_give(one, outcome) for one in arguments))
+            needs_all = outcome == (function is operators.all_of)
+            return np.asarray(np.all(each, axis=0) if needs_all else np.any(each, axis=0))
+        ranges = [found for found in map(self._range, arguments) if found]
+        return _may_give(condition, ranges, outcome) if len(ranges) == len(arguments) else _ALWAYS
+
+    def _is_exact(self, expression: Expression) -> bool:
+        return all(column in self.exact for column in columns_in(expression))
+
+    def _range(self, expression: Expression) -> Range | None:
+        if self._is_exact(expression):
+            values = evaluate(expression, self.exact)
+            return Range(values, values)
+        if isinstance(expression, Call) and expression.function is operators.widen:
+            narrow = self._range(expression.arguments[0])
+            return narrow and Range(*(operators.widen(end, expression.type) for end in narrow[:2]))
+        return self.range_of(expression) if isinstance(expression, Column) else None
+
+
+def row_group_range(groups: list[Any], match: Match) -> Range | None:
+    """What the statistics of these row groups say of a field that is not nested."""
+    kind = match.stored.type
+    chunks = [group.column(match.leaf) for group in groups]
+    if not _has_order(kind) or any(chunk.physical_type == "INT96" for chunk in chunks):
+        return None
+    found = [chunk.statistics for chunk in chunks]
+    try:
+        low, high = (conformed(_ends(found, end, kind), match) for end in ("min", "max"))
+    except (ValueError, pa.ArrowException):
+        return None  # If the rows have such a value too, reading them says so.
+    if types.is_floating(kind):
+        # Statistics leave NaN out, and it is the highest of all.
+        low = pc.if_else(pc.is_nan(low), pa.scalar(None, low.type), low)
+        high = pa.nulls(len(high), high.type)
+    nulls = np.array([one.null_count if one and one.has_null_count else -1 for one in found])
+    return Range(low, high, nulls != 0, nulls != [group.num_rows for group in groups])
+
+
+def _may_give(call: Call, ranges: list[Range], outcome: bool) -> Bools:
+    a, b = ranges[0], ranges[-1]
+    if call.function is operators.is_null:
+        return a.has_nulls if outcome else a.has_values
+    if call.function is operators.less:
+        return _less_may_be(True, a.low, b.high) if outcome else _less_may_be(False, a.high, b.low)
+    if call.function is operators.is_in and outcome:
+        values = call.options["values"].drop_null()
+        order = pc.sort_indices(values)  # NaN comes last here too.
+        b = Range(values.take(order[:1]), values.take(order[-1:])) if len(values) else a
+    elif call.function is not operators.equal or not outcome:
+        return _ALWAYS
+    return _less_may_be(False, a.high, b.low) & _less_may_be(False, b.high, a.low)
+
+
+def _less_may_be(outcome: bool, a: pa.Array, b: pa.Array) -> Bools:
+    if len(a) != len(b):
+        a, b = (side[0] if len(side) == 1 else side for side in (a, b))
+    found = operators.less(a, b).fill_null(outcome)
+    return np.asarray(found.to_numpy(zero_copy_only=False) == outcome)
+
+
+def _has_order(kind: pa.DataType) -> bool:
+    plain = types.is_primitive(kind) and kind != pa.float16()
+    return bool(plain or is_bytes(kind) or types.is_decimal(kind))
+
+
+def _ends(statistics: list[Any], end: str, kind: pa.DataType) -> pa.Array:
+    # Python's dates are too few, and its strings must be valid.
+    raw = types.is_temporal(kind) or is_bytes(kind)
+    values = [
+        getattr(one, end + "_raw" * raw) if one and one.has_min_max else None for one in statistics
+    ]
+    return pa.array(values, pa.binary() if is_bytes(kind) else kind)

@@ -1,0 +1,156 @@
+"""A plain description of what to read: the driver writes it, and tasks follow it."""
+
+from __future__ import annotations
+
+import pickle
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import pyarrow as pa
+
+from spark_hll.direct.expressions.tree import Column, Expression, columns_in
+
+
+class NeedsSpark(ValueError):
+    """Only Spark's reader is known to give Spark's answer here. The message is the reason."""
+
+
+class File(NamedTuple):
+    """A file on a `pyarrow.fs` store.
+
+    For the columns that `partitioned_by` names, its partition's values stand in for its own.
+    """
+
+    store: Any
+    path: str
+    size: int = 0
+    partitioned_by: tuple[str, ...] = ()
+    deletes: tuple[Deletes, ...] = ()
+
+
+class InlineVector(NamedTuple):
+    """A deletion vector that the table's log holds."""
+
+    bitmap: bytes
+
+
+class StoredVector(NamedTuple):
+    """A deletion vector in a file, between its length and its checksum."""
+
+    file: File
+    offset: int
+
+
+class PositionDeletes(NamedTuple):
+    """A Parquet file of Iceberg's, which lists deleted rows, and its name for the data file."""
+
+    file: File
+    location: str
+
+
+Deletes = InlineVector | StoredVector | PositionDeletes
+
+
+class Files(NamedTuple):
+    """Data files, and the values of partition columns, with a row for each file."""
+
+    files: list[File]
+    partition_values: dict[str, pa.Array]
+
+    def take(self, numbers: Sequence[int]) -> Files:
+        """Some of the files."""
+        rows = pa.array(numbers, pa.int64())
+        values = {name: column.take(rows) for name, column in self.partition_values.items()}
+        return Files([self.files[number] for number in numbers], values)
+
+    def partition(self, number: int) -> dict[str, pa.Array]:
+        """One file's partition values."""
+        names = self.partition_values.keys() & self.files[number].partitioned_by
+        return {name: self.partition_values[name].slice(number, 1) for name in names}
+
+
+class Field(NamedTuple):
+    """A column or a part of one, and how to find it in a file.
+
+    Attributes
+    ----------
+    type
+        Its type in the table, which may be wider than that in a file.
+    names
+        Its names in files without field ids. None if it cannot be found in those.
+    id
+        Its field id, if it goes by one.
+    children
+        A struct's fields, or an array's element.
+    default
+        The one value of files that lack it, unless that is NULL.
+    """
+
+    type: pa.DataType
+    names: tuple[str, ...] | None
+    id: int | None = None
+    children: tuple[Field, ...] = ()
+    default: pa.Array | None = None
+
+
+class Rules(NamedTuple):
+    """The settings of Spark's Parquet reader that tasks follow.
+
+    Attributes
+    ----------
+    rebase_modes
+        The calendar of files that Spark did not write: for dates and timestamps, and for INT96.
+        None if the calendar is today's whoever wrote them, as in Iceberg.
+    converts_int96
+        Whether Spark moves INT96 timestamps of other writers out of the session's time zone.
+    nulls_bare_structs
+        Whether a struct is NULL in a file that has none of its fields.
+    """
+
+    case_sensitive: bool = False
+    rebase_modes: tuple[str, str] | None = None
+    converts_int96: bool = False
+    nulls_bare_structs: bool = False
+
+
+class Scan(NamedTuple):
+    """`SELECT outputs FROM files WHERE condition`, and the fields that its columns stand for."""
+
+    outputs: Sequence[Expression]
+    condition: Expression
+    fields: Mapping[str, Field]
+    rules: Rules
+
+    @property
+    def columns(self) -> list[Column]:
+        """All that must be read."""
+        return columns_in(*self.outputs, self.condition)
+
+
+class Share(NamedTuple):
+    """The work of one task: for each file, the bytes in which a row group's middle must lie."""
+
+    files: Files
+    spans: list[range]
+
+    def pack(self) -> bytes:
+        """The share as it travels to its task."""
+        return zlib.compress(pickle.dumps(self), 1)
+
+    @staticmethod
+    def unpack(packed: bytes) -> Share:
+        """The inverse of `pack`."""
+        share: Share = pickle.loads(zlib.decompress(packed))
+        return share
+
+
+@contextmanager
+def naming_failures(file: File) -> Iterator[None]:
+    """Say which file could not be read."""
+    try:
+        yield
+    except (OSError, ValueError, TypeError, pa.ArrowException) as error:
+        fix = "; read it with Spark: hll.sketch, without direct" * isinstance(error, NeedsSpark)
+        raise OSError(f"cannot read {file.path} as Parquet: {error}{fix}") from error

@@ -1,0 +1,1 @@
+"""How two to five sets overlap, by joint maximum likelihood."""

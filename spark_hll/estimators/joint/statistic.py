@@ -1,0 +1,126 @@
+"""The sufficient statistic of several sketches: how their registers compare, level by level.
+
+Seen from a level k, a register sorts the sketches into those tied at k, those higher and those
+lower. The statistic counts the registers for each level and each pattern (tied, higher) with at
+least one sketch tied. Its shape is (rows, patterns, q + 2).
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cache, lru_cache
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spark_hll.core.arrays import Bools, Bytes, Floats, Ints, row_slices
+from spark_hll.core.histogram import register_counts
+from spark_hll.core.registers import CACHED_REGISTERS
+from spark_hll.estimators.single.histograms import Summary, summarize_histograms
+from spark_hll.estimators.venn_masks import region_masks, sum_selected
+
+# The patterns of two sketches, which are the paper's C_1^>, C_2^>, C^=, C_2^< and C_1^<.
+A_ABOVE, B_ABOVE, EQUAL, B_BELOW, A_BELOW = range(5)
+# A tuple of register values has a code of 16 bits.
+_MOST_TUPLES = (1 << 16) - 1
+
+Cells: TypeAlias = NDArray[np.uint16]
+
+
+class Patterns(NamedTuple):
+    code: Ints
+    """One ternary digit for each sketch: 0 lower, 1 tied, 2 higher."""
+    tied: Ints
+    higher: Ints
+
+
+@cache
+def patterns(sets: int) -> Patterns:
+    """The patterns of this many sketches, in the order of the statistic."""
+    codes = np.arange(3**sets)
+    digits = codes[:, None] // 3 ** np.arange(sets) % 3
+    bits = 1 << np.arange(sets)
+    tied, higher = (digits == 1) @ bits, (digits == 2) @ bits
+    return Patterns(codes[tied > 0], tied[tied > 0], higher[tied > 0])
+
+
+def explaining_regions(sets: int) -> Bools:
+    """Which regions have a tied sketch of each pattern, and no lower one: (regions, patterns)."""
+    _, tied, higher = patterns(sets)
+    masks = region_masks(sets)[:, None]
+    explains: Bools = (masks & tied != 0) & (masks & ~(tied | higher) == 0)
+    return explains
+
+
+def count_patterns(sets: Sequence[Bytes], q: int) -> Ints:
+    """The statistic of any number of register matrices (rows, m)."""
+    rows, m = sets[0].shape
+    # Counted with one pattern more, for the reports that `_cells` sets aside.
+    shape = len(patterns(len(sets)).code) + 1, q + 2
+    counts = np.empty((rows, shape[0] * shape[1]), np.int64)
+    for block in row_slices(rows, max(m, counts.shape[1]), CACHED_REGISTERS):
+        registers = [one[block] for one in sets]
+        levels = max(int(one.max()) for one in registers) + 1
+        if levels ** len(sets) <= min(2 * m, _MOST_TUPLES):
+            counts[block] = _count_by_tuples(registers, levels, q, counts.shape[1])
+        else:
+            counts[block] = sum(
+                register_counts(one, counts.shape[1]) for one in _cells(registers, q)
+            )
+    return counts.reshape(rows, *shape)[:, :-1]
+
+
+def _count_by_tuples(sets: Sequence[Bytes], levels: int, q: int, bins: int) -> Ints:
+    """Count how often each tuple of values occurs, and then sort only the few that do."""
+    rows, tuples = len(sets[0]), levels ** len(sets)
+    codes = sets[0].astype(np.uint16)
+    for other in sets[1:]:
+        codes *= np.uint16(levels)
+        codes += other
+    table = register_counts(codes, tuples)
+    found = np.flatnonzero(table != 0)
+    row = found // tuples
+    cells = _cells_of_tuples(len(sets), levels, q).take(found - row * tuples, axis=1) + row * bins
+    weights = np.tile(table.take(found), len(sets))
+    return np.bincount(cells.ravel(), weights, rows * bins).astype(np.int64).reshape(rows, bins)
+
+
+@lru_cache(maxsize=64)
+def _cells_of_tuples(sets: int, levels: int, q: int) -> Cells:
+    return np.array(list(_cells(list(np.indices([levels] * sets, np.uint8).reshape(sets, -1)), q)))
+
+
+def _cells(sets: Sequence[Bytes], q: int) -> Iterator[Cells]:
+    """For each sketch, the cell of the flat statistic that each of its registers reports.
+
+    Tied sketches see the same pattern, so only the first reports it. The others are set aside.
+    """
+    code, tied, _ = patterns(len(sets))
+    for number, level in enumerate(sets):
+        seen = np.zeros_like(level)
+        for other in reversed(sets):
+            seen *= np.uint8(3)
+            seen += (other >= level).view(np.uint8)
+            seen += (other > level).view(np.uint8)
+        is_first = tied & -tied == 1 << number
+        first_cells = np.full(3 ** len(sets), len(code) * (q + 2), np.uint16)
+        first_cells[code[is_first]] = np.flatnonzero(is_first) * (q + 2)
+        cells = first_cells.take(seen)
+        cells += level
+        yield cells
+
+
+def summarize(counts: Ints, sets: int, m: int) -> tuple[Summary, Floats]:
+    """Summarize the union of the sets in each mask, and give each region's exposure.
+
+    The exposure is the chance that one more element in the region would raise some register.
+    Both are (regions, rows).
+    """
+    _, tied, higher = patterns(sets)
+    masks = region_masks(sets)[:, None]
+    is_highest = (masks & tied != 0) & (masks & higher == 0)
+    of_patterns = summarize_histograms(counts)
+    unions = Summary(*(sum_selected(is_highest, part.T) for part in of_patterns))
+    exposure = (
+        sum_selected(explaining_regions(sets), (of_patterns.zeros + of_patterns.harmonic).T) / m
+    )
+    return unions, exposure

@@ -1,0 +1,51 @@
+"""The size of each set in a batch, and its interval."""
+
+import numpy as np
+
+from spark_hll.core.arrays import Bytes, Floats, row_slices
+from spark_hll.core.histogram import register_counts
+from spark_hll.core.sketches import Sketches
+from spark_hll.estimators import intervals, sparse
+from spark_hll.estimators.options import SINGLE_METHODS, check_confidence, check_method
+from spark_hll.estimators.single import formulas
+from spark_hll.estimators.single.histograms import summarize_registers
+
+_CHUNK_LEVELS = 1 << 17
+
+
+def estimate(sketches: Sketches, method: str = "improved") -> Floats:
+    """Estimate the size of each set. `method` reads registers; coupons are counted by any."""
+    check_method(method, SINGLE_METHODS)
+    sizes = sparse.set_sizes(sketches.coupon_counts.astype(float), sparse.odds_of(sketches))
+    dense = np.flatnonzero(sketches.dense)
+    for rows in row_slices(len(dense), sketches.q + 2, _CHUNK_LEVELS):
+        sizes[dense[rows]] = _estimate_registers(sketches.registers[rows], sketches.q, method)
+    return sizes
+
+
+def bounds(sketches: Sketches, confidence: float = 0.95) -> tuple[Floats, Floats]:
+    """The lower and upper end of an interval around each improved estimate."""
+    return estimate_with_bounds(sketches, confidence)[1:]
+
+
+def estimate_with_bounds(sketches: Sketches, confidence: float) -> tuple[Floats, Floats, Floats]:
+    """The improved estimates and their `bounds`, from one pass over the registers."""
+    confidence = check_confidence(confidence)
+    m, q, odds = 1 << sketches.precision, sketches.q, sparse.odds_of(sketches)
+    counts = sketches.coupon_counts.astype(float)
+    sizes = sparse.set_sizes(counts, odds)
+    lower, upper = sparse.size_interval(counts, odds, confidence)
+    dense = np.flatnonzero(sketches.dense)
+    for rows in row_slices(len(dense), q + 2, _CHUNK_LEVELS):
+        summary = summarize_registers(sketches.registers[rows], q)
+        size, own = formulas.improved(summary, m, q), dense[rows]
+        sizes[own] = size
+        lower[own], upper[own] = intervals.size_interval(size, summary.zeros, m, q, confidence)
+    return sizes, lower, upper
+
+
+def _estimate_registers(registers: Bytes, q: int, method: str) -> Floats:
+    m = registers.shape[1]
+    if method == "ml":
+        return formulas.maximum_likelihood(register_counts(registers, q + 2), m, q)
+    return formulas.CLOSED_FORMS[method](summarize_registers(registers, q), m, q)

@@ -1,0 +1,70 @@
+"""Bring users' groups and keys into one table, with the meaning that they have in GROUP BY."""
+
+import re
+from collections.abc import Sequence
+from functools import reduce
+
+from pyspark.errors import AnalysisException
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from spark_hll.spark.arguments import ColumnOrName, Resolved, expression_text
+from spark_hll.workers.arrow_batches import column_names
+
+_TIME_WINDOW = re.compile(r"window\s*\(", re.IGNORECASE)
+
+
+def aggregated(df: DataFrame, keys: Sequence[ColumnOrName], *aggregates: Column) -> DataFrame:
+    """The keys and then the aggregates, whatever `spark.sql.retainGroupColumns` says."""
+    grouped = df.groupBy(*keys)
+    result = grouped.agg(*aggregates)
+    if not keys or len(result.columns) > len(aggregates):
+        return result
+    return grouped.agg(*(F.col(key) if isinstance(key, str) else key for key in keys), *aggregates)
+
+
+def by_position(df: DataFrame, groups: list[Resolved], keys: Sequence[list[Resolved]]) -> DataFrame:
+    """The groups and the parts of all keys, named by position.
+
+    A key that adds or drops rows, as `explode` does, gets rows of its own, so that the others keep
+    theirs. A key is NULL in the rows of another.
+    """
+    apart = [n for n, key in enumerate(keys) if len(keys) > 1 and _changes_rows(df, key)]
+    together = [n for n in range(len(keys)) if n not in apart]
+
+    def rows_of(numbers: list[int]) -> DataFrame:
+        parts = [
+            part.column if number in numbers else F.lit(None)
+            for number, key in enumerate(keys)
+            for part in key
+        ]
+        columns = [*(group.column for group in groups), *parts]
+        return df.select(columns).toDF(*column_names(len(columns)))
+
+    frames = map(rows_of, filter(None, [together, *([number] for number in apart)]))
+    return reduce(lambda first, second: first.union(second), frames)
+
+
+def has_sessions(rows: DataFrame, labels: int) -> bool:
+    """Whether a label is a `session_window`: only Spark's aggregate joins events into sessions."""
+    return any("spark.sessionWindow" in field.metadata for field in rows.schema.fields[:labels])
+
+
+def in_sessions(rows: DataFrame, labels: int) -> DataFrame:
+    """The distinct rows, each with its whole session for a label, which is then an ordinary one."""
+    groups, others = rows.columns[:labels], rows.columns[labels:]
+    sessions = aggregated(rows, groups, F.collect_set(F.struct(*others)).alias("rows"))
+    plain = [F.coalesce(name) for name in sessions.columns[:labels]]  # Without its metadata.
+    return sessions.select(*plain, F.inline("rows")).toDF(*rows.columns)
+
+
+def _changes_rows(df: DataFrame, key: list[Resolved]) -> bool:
+    calls = [part.column for part in key if "(" in expression_text(part.column)]
+    if not calls:
+        return False
+    try:
+        # Spark allows a generator only at the top of an expression.
+        df.select(F.struct(*calls)).columns  # noqa: B018
+    except AnalysisException:
+        return True
+    return any(_TIME_WINDOW.search(expression_text(column)) for column in calls)

@@ -1,0 +1,1 @@
+"""Helpers and planner rules for the JVM of a classic session. Connect has no access to it."""

@@ -1,0 +1,97 @@
+"""Tell, without running a job, whether a column holds sketches, and of which kind of key."""
+
+import re
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from urllib.parse import unquote, urlparse
+from weakref import WeakKeyDictionary
+
+import pyarrow.parquet as pq
+from pyarrow import fs
+from pyspark.sql import DataFrame
+from pyspark.sql import types as T
+
+from spark_hll.core.registers import MIN_PRECISION
+from spark_hll.core.schemes import Scheme
+from spark_hll.core.sketch_column import empty_sketch, validity
+from spark_hll.direct.scan_spec import File
+from spark_hll.spark.arguments import Resolved, warn
+from spark_hll.spark.sessions import spark_context
+
+# A plan that makes sketches calls a function that gives them, or has the empty one for NULL.
+_MAKES_SKETCHES = re.compile(
+    rf"hll_(agg|sketch_agg|union|merge|downsize)|0x{empty_sketch(Scheme(MIN_PRECISION))[:3].hex()}",
+    re.I,
+)
+_FIRST_VALUES = 4
+# Kept beside the DataFrames: in a column's metadata, it would make two equal schemas differ.
+_key_types: "WeakKeyDictionary[DataFrame, dict[str, str]]" = WeakKeyDictionary()
+
+
+def key_type(parts: Iterable[T.DataType]) -> str:
+    """A name for a key's types. All numbers are hashed alike, and so are text and its bytes."""
+    families = {T.NumericType: "number", T.StringType: "text", T.BinaryType: "text"}
+    return ", ".join(
+        next((name for one, name in families.items() if isinstance(kind, one)), kind.simpleString())
+        for kind in parts
+    )
+
+
+def noting_key_types(sketches: DataFrame, keys: Mapping[str, list[T.DataType]]) -> DataFrame:
+    """Remember what the sketch columns of this very DataFrame count."""
+    typed = {name: parts for name, parts in keys.items() if T.NullType() not in parts}
+    _key_types[sketches] = {name: key_type(parts) for name, parts in typed.items()}
+    return sketches
+
+
+def noted_key_type(sketches: DataFrame, name: str) -> str | None:
+    """The `key_type` of a column, if it is known."""
+    return _key_types.get(sketches, {}).get(name)
+
+
+def seems_to_hold_sketches(df: DataFrame, column: Resolved) -> bool:
+    """By its name, by the plan, or by the first values of its file."""
+    if isinstance(column.type, T.BinaryType | T.StringType) and is_named_for_sketches(column.name):
+        return True
+    return isinstance(column.type, T.BinaryType) and _holds_sketches(df.select(column.column))
+
+
+def warn_of_sketches(name: str) -> None:
+    """Say that a key column seems to hold sketches."""
+    warn(
+        f"the key {name!r} seems to hold sketches, and each counts as one value; to count the "
+        "values in them, use hll.merge or H.merge_agg, or the command without --key"
+    )
+
+
+def is_named_for_sketches(name: str) -> bool:
+    """Whether a column's name says that it holds sketches."""
+    return name.casefold() == "sketch" or bool(_MAKES_SKETCHES.match(name))
+
+
+def _holds_sketches(column: DataFrame) -> bool:
+    """Whether one binary column is made of sketches in this plan, or read from a file of them."""
+    with suppress(Exception):  # If the query is at fault, Spark will say so when it runs.
+        if _MAKES_SKETCHES.search(_plan(column)):
+            return True
+        # Only `direct=True` allows us to open a store.
+        first = urlparse(column.inputFiles()[0])
+        file = File(fs.LocalFileSystem(), unquote(first.path), 0)
+        return first.scheme == "file" and starts_with_sketches(file, column.columns[0])
+    return False
+
+
+def starts_with_sketches(file: File, name: str) -> bool:
+    """Whether the first values of a Parquet file's column are sketches."""
+    with suppress(Exception), file.store.open_input_file(file.path) as source:
+        reader = pq.ParquetFile(source, buffer_size=1 << 16, pre_buffer=False)
+        values = next(reader.iter_batches(_FIRST_VALUES, columns=[name])).column(0).drop_null()
+        return len(values) > 0 and bool(validity(values).all())
+    return False
+
+
+def _plan(df: DataFrame) -> str:
+    """The plan after Spark has pruned what this DataFrame's columns do not need."""
+    if spark_context(df.sparkSession):
+        return str(df._jdf.queryExecution().optimizedPlan().toString())
+    return str(df._explain_string())  # type: ignore[operator]

@@ -1,0 +1,1 @@
+"""Paths, file systems, listing and locks."""

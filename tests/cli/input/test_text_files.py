@@ -1,0 +1,170 @@
+"""Files as people save them give the clean file's values, or a message with cause and fix."""
+
+import gzip
+import io
+import json
+import unicodedata
+
+import pyarrow as pa
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from spark_hll.cli.errors import CommandError
+from spark_hll.cli.input import csv_reader
+from spark_hll.cli.input.text_files import TextFile
+from spark_hll.storage.path import Location
+
+ROWS = [("007", "Côte d'Ivoire"), ("7", "Korea, South"), (None, "two\nlines"), ("NA", "null")]
+CSV = 'user_id,country\n007,Côte d\'Ivoire\n7,"Korea, South"\n,"two\nlines"\nNA,null\n'
+JSONL = "".join(
+    json.dumps({"user_id": user, "country": country}, ensure_ascii=False) + "\n"
+    for user, country in ROWS
+)
+
+
+def delimited(mark):
+    return CSV.replace(",", mark).replace(f"Korea{mark}", "Korea,")
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, name="a.csv", wanted=("user_id", "country"), encoding=None, delimiter=None):
+        path = tmp_path / name
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        file = TextFile(Location.parse(str(path)), 0, {}, ".csv" in name, encoding, delimiter)
+        batches = list(file.batches(wanted))
+        columns = pa.Table.from_batches(batches).to_pydict().values() if batches else []
+        return list(zip(*columns, strict=True))
+
+    return read
+
+
+@pytest.mark.parametrize(
+    ("name", "text"), [("a.csv", CSV), ("a.jsonl", JSONL)], ids=["csv", "json"]
+)
+class TestEitherFormat:
+    @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
+    def test_a_byte_order_mark_names_the_encoding(self, read, name, text, encoding):
+        assert read(text.encode(encoding), name) == ROWS
+
+    def test_a_code_page_is_never_guessed(self, read, name, text):
+        with pytest.raises(CommandError, match=rf"{name}.*not utf-8.*xf4te.*--encoding"):
+            read(text.encode("cp1252"), name)
+        assert read(text.encode("cp1252"), name, encoding="cp1252") == ROWS
+
+    @pytest.mark.parametrize("end", ["\r\n", "\r"])
+    def test_line_ends(self, read, name, text, end):
+        assert read(text.replace("\n", end).removesuffix(end), name) == ROWS
+
+    def test_blank_lines(self, read, name, text):
+        assert read("\n" + text.replace("\n", "\n  \n\n", 1) + "\n\n", name) == ROWS
+
+    def test_other_spellings_of_a_name(self, read, name, text):
+        assert read(text.replace("user_id", "User ID ", 1), name) == ROWS
+
+    def test_decomposed_accents(self, read, name, text):
+        assert read(unicodedata.normalize("NFD", text), name) == ROWS
+
+    def test_gzip(self, read, name, text):
+        packed = gzip.compress(text.encode("utf-16"))
+        assert read(packed, f"{name}.GZ") == ROWS
+        with pytest.raises(CommandError, match="Truncated"):
+            read(packed[:-20], f"{name}.gz")
+
+    def test_a_missing_column_is_not_read_as_null(self, read, name, text):
+        with pytest.raises(CommandError, match=r"no column 'device'.*'user_id', 'country'"):
+            read(text, name, wanted=["device"])
+
+    def test_joined_files_longer_than_a_batch(self, read, name, text):
+        assert read(text * 5_000, name) == ROWS * 5_000
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        pytest.param(delimited(";"), id="semicolons"),
+        pytest.param(delimited("\t"), id="tabs"),
+        pytest.param(delimited(", "), id="spaces after commas"),
+        pytest.param("sep=;\n" + delimited(";"), id="Excel's sep line"),
+        pytest.param("Visits in January,\n,\n" + CSV, id="title"),
+        pytest.param(CSV.replace("007", " 007 "), id="padding"),
+        pytest.param(CSV.replace("country", "country,").replace("null", "null,,"), id="end commas"),
+        pytest.param(CSV + ",\n,,,\n", id="bare commas"),
+    ],
+)
+def test_csv_layouts(read, text):
+    assert read(text) == ROWS
+
+
+def test_an_unusual_delimiter_needs_its_flag(read):
+    with pytest.raises(CommandError, match="--delimiter"):
+        read(delimited("~"))
+    assert read(delimited("~"), delimiter="~") == ROWS
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (CSV + "8,Korea, North\n", "row 6 has 3 fields"),
+        (CSV + "8\n", "row 6 has 1 fields"),
+        (CSV + '8,"Peru\n9,Chile\n', "line 8 is not valid CSV"),
+        ("user_id,country,user_id\n1,DE,2\n", "rename all but one"),
+        ("name,kind\nuser_id,country\n1,DE\n", "no column 'user_id'"),
+        ("user_id,country\n".encode("utf-16-le"), "--encoding"),
+        ("", "empty"),
+    ],
+)
+def test_csv_that_could_be_misread_is_refused(read, text, message):
+    with pytest.raises(CommandError, match=message):
+        read(text)
+
+
+CELLS = st.sampled_from(
+    ["7", "é", "", " ", '"a,b"', '"a\nb"', '"a""b"', '""', ' "a"', 'a"', '"a', "\0"]
+)
+
+
+@settings(max_examples=500)
+@given(
+    st.lists(st.lists(CELLS, min_size=2, max_size=2) | st.lists(CELLS, max_size=3)),
+    st.integers(1, 40),
+)
+def test_pyarrow_and_python_read_alike_wherever_a_block_ends(lines, block):
+    text = "\n".join(map(",".join, [["a", "b"], *lines]))
+
+    def outcome(**replaced):
+        with pytest.MonkeyPatch.context() as patch:
+            for name, value in replaced.items():
+                patch.setattr(csv_reader, name, value)
+            try:
+                batches = csv_reader.read_csv(io.StringIO(text), ["b"], None)
+                return [value for batch in batches for value in batch["b"].to_pylist()]
+            except CommandError as error:
+                return str(error)
+
+    found = outcome(_BLOCK_CHARACTERS=block)
+    assert found == outcome(_BLOCK_CHARACTERS=block, _parse_regular=lambda *_: None)
+    # Of two faults, the blocks decide which is met first.
+    assert found == outcome() or (isinstance(found, str) and isinstance(outcome(), str))
+
+
+def test_json_numbers_keep_every_digit(read):
+    text = '{"id": 9007199254740993}\n{"id": 1.5}\n{"id": "7"}\n{}\n'
+    assert read(text, "a.jsonl", ["id"]) == [("9007199254740993",), ("1.5",), ("7",), (None,)]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('{"id": 1}\n{"id": 2} {"id": 3}\n', "line 2 is not one JSON object"),
+        ('{"id": 1}\n\n{"id": 2', "line 3 is not one JSON object"),
+        ('[{"id": 1}, {"id": 2}', "not one whole JSON array"),
+        ('[{"id": 1}]\n[{"id": 2}]', "jq -c"),
+        ("[1, 2]", "only objects"),
+        ('{"id": {"inner": 1}}', "Parquet"),
+    ],
+)
+def test_json_that_could_be_misread_is_refused(read, text, message):
+    with pytest.raises(CommandError, match=message):
+        read(text, "a.jsonl", ["id"])

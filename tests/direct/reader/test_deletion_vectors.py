@@ -1,0 +1,60 @@
+"""Deletion vectors against the Java library that Delta and Iceberg write them with."""
+
+import struct
+import zlib
+
+import numpy as np
+import pytest
+from pyarrow import fs
+
+from spark_hll.direct.reader.deletion_vectors import bitmap_positions, surviving
+from spark_hll.direct.scan_spec import File, InlineVector, StoredVector
+from tests.support import needs_classic
+
+pytestmark = needs_classic
+MAGIC = struct.pack("<I", 1_681_511_377)
+SPARSE, DENSE = [(7 * n, 7 * n + 1) for n in range(50)], [(n, n + 2) for n in range(0, 6300, 3)]
+
+
+def vector(spark, spans, runs):
+    bitmap = spark._jvm.org.roaringbitmap.longlong.Roaring64NavigableMap()
+    for start, stop in spans:
+        bitmap.addRange(start, stop)
+    if runs:
+        bitmap.runOptimize()
+    written = spark._jvm.java.io.ByteArrayOutputStream()
+    bitmap.serializePortable(spark._jvm.java.io.DataOutputStream(written))
+    return MAGIC + bytes(written.toByteArray())
+
+
+@pytest.mark.parametrize("runs", [False, True])
+@pytest.mark.parametrize(
+    "spans",
+    [
+        [],
+        SPARSE,
+        DENSE,
+        DENSE[:2048],
+        [(65_000, 66_000)],
+        [*SPARSE, (70_000, 400_000), (2**32 - 5, 2**32 + 5)],
+    ],
+    ids=["empty", "array", "bitmap", "fullest array", "two runs", "all kinds"],
+)
+def test_every_kind_of_container(spark, spans, runs):
+    found = [n for part in bitmap_positions(vector(spark, spans, runs)) for n in part.tolist()]
+    assert found == [n for start, stop in spans for n in range(start, stop)]
+
+
+def test_a_stored_vector_is_checked(spark, tmp_path):
+    data = vector(spark, [(3, 5), (9, 10)], runs=True)
+    framed = b"\1" + struct.pack(">I", len(data)) + data + struct.pack(">I", zlib.crc32(data))
+    stored = StoredVector(File(fs.LocalFileSystem(), str(tmp_path / "v.bin")), offset=1)
+    (tmp_path / "v.bin").write_bytes(framed)
+    assert np.flatnonzero(~surviving([stored], range(4, 9))).tolist() == [0]
+    for damaged in (framed[:-1], framed[:20] + b"\xff" + framed[21:], b"\1\x7f" + framed[2:]):
+        (tmp_path / "v.bin").write_bytes(damaged)
+        with pytest.raises(ValueError, match=r"v\.bin is damaged"):
+            surviving([stored], range(10))
+    for cut in range(len(data)):
+        with pytest.raises(ValueError, match="cut short"):
+            surviving([InlineVector(data[:cut])], range(10))

@@ -1,0 +1,196 @@
+"""What is particular to Parquet folders, and the mistakes that need no table."""
+
+import errno
+import fcntl
+import os
+import shutil
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pyarrow.parquet as pq
+import pytest
+from pyspark.sql import functions as F
+
+import spark_hll as hll
+from spark_hll.storage.lock import locked
+from spark_hll.storage.path import Location
+from spark_hll.tables.parquet_folder import Folder
+from spark_hll.tables.resolve import Target
+from tests.support import needs_classic, rows, stored, write
+from tests.tables.places import KINDS, Place, batch, day, expected, frame
+
+pytestmark = pytest.mark.skipif("parquet" not in KINDS, reason="`make test` runs these")
+# By `spark-hll rollup events.parquet --key user --time day --by country` of release 51cecc5.
+RELEASED, RELEASED_VISITS = Path(__file__).parents[1] / "golden/history", ([0, 1], range(4_000))
+
+
+@pytest.fixture
+def folder(spark, tmp_path):
+    return Place(spark, "parquet", tmp_path)
+
+
+@pytest.mark.portable
+def test_a_table_of_the_first_release_opens_and_grows(spark, folder):
+    shutil.copytree(RELEASED, folder.folder)
+    assert folder.rows() == expected(RELEASED_VISITS)
+    names = spark.range(9).selectExpr(
+        "current_date() AS day", "'DE' AS country", "string(id) AS user"
+    )
+    with pytest.raises(ValueError, match="key type number and this batch has text"):
+        folder.add(hll.sketch(names, "user", by=["day", "country"]))
+    more = ([1, 2], range(3_000, 6_000))
+    folder.add(batch(spark, *more))
+    assert folder.rows() == expected(RELEASED_VISITS, more)
+    assert folder.read().schema["sketch"].metadata["spark_hll.recipe"]["window"] == "none"
+
+
+def test_every_step_leaves_whole_partitions(spark, folder, monkeypatch, tmp_path):
+    first, second = ([0, 1], range(50)), ([0, 1, 2], range(40, 90))
+    folder.add(batch(spark, *first), partition_by="day")
+    seen = []
+
+    def reading_first(step):
+        def read_and_step(*arguments):
+            seen.append(folder.rows())
+            return step(*arguments)
+
+        return read_and_step
+
+    monkeypatch.setattr(Location, "move_to", reading_first(Location.move_to))
+    monkeypatch.setattr(Location, "delete", reading_first(Location.delete))
+    folder.add(batch(spark, *second))
+    whole = [expected(first, (second[0][:done], second[1])) for done in range(4)]
+    assert sorted(set(map(whole.index, seen))) == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize("step", ["_read", "_publish"])
+def test_without_a_lock_a_writer_that_is_overtaken_loses_nothing(spark, folder, monkeypatch, step):
+    def no_locks(*_):
+        raise OSError(errno.ENOTSUP, "as on some mounts")
+
+    monkeypatch.setattr(fcntl, "flock", no_locks)
+    first, slow, quick = (([0], range(start, start + 50)) for start in (0, 100, 200))
+    folder.add(batch(spark, *first), partition_by="day")
+    original = getattr(Folder, step)
+
+    def overtaken(*arguments):
+        monkeypatch.setattr(Folder, step, original)
+        folder.add(batch(spark, *quick))
+        return original(*arguments)
+
+    monkeypatch.setattr(Folder, step, overtaken)
+    abandoned = folder.folder / "_spark-hll-abandoned"
+    abandoned.mkdir()
+    os.utime(abandoned, (0, 0))
+    folder.add(batch(spark, *slow))
+    assert folder.rows() == expected(first, slow, quick)
+    assert [path.name for path in folder.folder.iterdir()] == [f"day={day(0)}"]
+
+
+def test_a_file_that_spark_would_skip_or_trim_is_not_replaced(spark, folder, session_settings):
+    folder.add(batch(spark, [0, 1, 2], range(9)), partition_by="day")
+    session_settings("spark.sql.files.ignoreCorruptFiles", "true")
+    (folder.folder / f"day={day(0)}/cut.parquet").write_bytes(b"PAR1 and no more")
+    write(folder.folder / f"day={day(1)}/more.parquet", country=["FR"], sketch=[stored([1])], n=[1])
+    before = folder.files()
+    with pytest.raises(Exception, match=r"cut\.parquet"):
+        folder.add(batch(spark, [0], range(99)))
+    with pytest.raises(ValueError, match="'n': 'bigint'"):
+        folder.add(batch(spark, [1], range(99)))
+    assert folder.files() == before
+
+
+def test_one_label_never_gets_two_spellings(spark, folder, tmp_path, session_settings):
+    write(folder.folder / "month=01/a.parquet", sketch=[stored([1])])
+    with pytest.raises(ValueError, match="such as month=01"):
+        folder.add(frame(spark, [(1, stored([2]))], "month int, sketch binary"))
+    folder.add(frame(spark, [("01", stored([2]))], "month string, sketch binary"))
+    assert pq.read_table(folder.folder / "month=01")["sketch"].to_pylist() == [stored([1, 2])]
+
+    write(tmp_path / "days/day=2024-01-01/a.parquet", sketch=[stored([1])])
+    with pytest.raises(ValueError, match="such as day=2024-01-01"):
+        hll.merge_into(
+            frame(spark, [("1/1/24", None)], "day string, sketch binary"), tmp_path / "days"
+        )
+
+    session_settings("spark.sql.session.timeZone", "America/New_York")
+    twice = spark.range(2).select(
+        F.timestamp_seconds(1730610000 + F.col("id") * 3600).alias("hour")
+    )
+    with pytest.raises(ValueError, match="01:00:00', which would come back as another"):
+        hll.merge_into(
+            hll.sketch(twice, "hour", by="hour"), tmp_path / "hours", partition_by="hour"
+        )
+
+
+def test_a_mistake_names_its_fix(spark, tmp_path):
+    good, new = batch(spark, [0], range(9)), tmp_path / "new"
+    write(tmp_path / "mixed/notes/a.parquet", n=[1])
+    write(tmp_path / "lake/_delta_log/0.json", n=[1])
+    write(tmp_path / "sink/_spark_metadata/0", n=[1])
+    good.write.saveAsTable("plain_sketches", mode="overwrite")
+    good.createOrReplaceTempView("viewed_sketches")
+    both = hll.sketch(spark.range(9), {"sketch": "id", "halves": F.col("id") / 2})
+    for df, table, options, message in [
+        (good, "plain_sketches", {}, "parquet table, which cannot merge; copy it"),
+        (good, "viewed_sketches", {}, "is a view"),
+        (good, "missing", {}, "lacks Delta; start Spark with --packages"),
+        (good, "missing", {"using": "parquet"}, "'./missing'"),
+        (good, "missing", {"using": "iceberg"}, "no Iceberg catalog"),
+        (good, "x; DROP TABLE y", {}, "no table's name"),
+        (good, new, {"using": "delta"}, "lacks Delta"),
+        (good, f"delta.`{new}`", {}, "lacks Delta"),
+        (good, new, {"using": "iceberg"}, "name in a catalog"),
+        (good, new, {"using": "orc"}, "one of delta"),
+        (good, new, {"sketch": "skech"}, "did you mean 'sketch'"),
+        (good, new, {"partition_by": "sketch"}, "partition by a label"),
+        (both, new, {}, r"sketch=\['sketch', 'halves'\]"),
+        (spark.readStream.format("rate").load(), new, {"sketch": "value"}, "foreachBatch"),
+        (good, tmp_path / "mixed", {}, "no table of sketches"),
+        (good, tmp_path / "mixed/notes/a.parquet", {}, "needs a folder"),
+        (good, tmp_path / "lake", {}, "lacks Delta"),
+        (good, tmp_path / "lake/day=1", {}, "Delta table's own folder"),
+        (good, tmp_path / "sink", {}, "streaming query"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            hll.merge_into(df, table, **options)
+    spark.sql("DROP TABLE plain_sketches")
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["lake", "mixed", "sink"]
+
+
+@needs_classic
+def test_the_batch_is_computed_once_and_let_go(spark, folder):
+    counter = spark.sparkContext.accumulator(0)
+    counted = F.udf(lambda n: counter.add(1) or n, "long")
+    held = spark.sparkContext._jsc.getPersistentRDDs().keySet()
+    folder.add(hll.sketch(spark.range(9).select(counted("id").alias("id")), "id"))
+    assert counter.value == 9
+    assert set(spark.sparkContext._jsc.getPersistentRDDs().keySet()) <= set(held)
+    assert rows(folder.read()) == [(stored(range(9)),)]
+
+
+@needs_classic
+def test_text_lies_on_sparks_file_system_and_a_path_on_this_machine(spark, session_settings):
+    for default, found in {"hdfs://nn:8020/": "hdfs://nn:8020/a/b", "dbfs:/": "dbfs:/a/b"}.items():
+        session_settings("fs.defaultFS", default)
+        assert Target.of(spark, "/a/b/", None).path == found
+        assert Target.of(spark, Path("/a/b"), None).path == "file:///a/b"
+        with pytest.raises(ValueError, match="from its root"):
+            Target.of(spark, "a/b", None)
+
+
+def test_one_holder_of_the_lock_at_a_time(tmp_path):
+    place, inside, crowds = Location.parse(str(tmp_path / "not/yet")), [], []
+
+    def hold(number):
+        with locked(place) as is_locked:
+            inside.append(number)
+            time.sleep(0.001)
+            crowds.append((is_locked, len(inside)))
+            inside.remove(number)
+
+    with ThreadPoolExecutor(6) as pool:
+        list(pool.map(hold, range(300)))
+    assert set(crowds) == {(True, 1)}
+    assert not list(tmp_path.rglob("*.lock"))
