@@ -9,9 +9,10 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 import spark_hll as hll
-from spark_hll.core.arrays import Ints, run_starts
+from spark_hll.core.arrays import Ints
 from spark_hll.core.arrow_buffers import binary_array
 from spark_hll.core.hashing.murmur3 import Seed, hash_words
+from spark_hll.core.ragged import run_starts
 
 FOLDER = Path(__file__).parent.parent / "build" / "benchmarks"
 GROUPS = {"1": None, "100": "g100", "2,000": "g2000", "100,000": "g100k", "1,000,000": "g1m"}

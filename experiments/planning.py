@@ -8,8 +8,7 @@ from experiments.report import Report, percent, progress
 from experiments.trials import joint_trials
 from spark_hll.core.arrays import Floats
 from spark_hll.core.registers import STORED_Q, coupon_limit
-from spark_hll.estimators.intervals import normal_quantile
-from spark_hll.estimators.variance import variance
+from spark_hll.estimators.intervals import normal_quantile, variance
 
 PRECISIONS = (8, 10, 12, 14, 16, 18, 21)
 OVERLAP_PRECISIONS = (10, 12, 14, 16)

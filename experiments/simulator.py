@@ -7,7 +7,8 @@ import numpy as np
 from numpy.random import Generator
 
 from spark_hll.core.accumulator import Accumulator
-from spark_hll.core.arrays import Bytes, Coupons, Floats, Ints, row_slices, run_starts
+from spark_hll.core.arrays import Bytes, Coupons, Floats, Ints, row_slices
+from spark_hll.core.ragged import run_starts
 from spark_hll.core.registers import COUPON_PRECISION, STORED_Q, coupon_limit, raise_registers
 from spark_hll.core.sketches import Sketches
 

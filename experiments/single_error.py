@@ -9,10 +9,10 @@ from matplotlib.ticker import PercentFormatter
 from experiments.report import Report, new_figure, percent, progress
 from experiments.simulator import draw_histograms, draw_registers, seeded
 from spark_hll.core.arrays import Floats, Ints
-from spark_hll.core.histogram import register_counts
+from spark_hll.core.registers import register_counts
 from spark_hll.estimators import SINGLE_METHODS
 from spark_hll.estimators.single import formulas
-from spark_hll.estimators.single.histograms import summarize_histograms
+from spark_hll.estimators.single.formulas import summarize_histograms
 
 SKETCHES = 10_000
 # Four to a decade, and closer where `original` changes over at p = 12 and at p = 22.

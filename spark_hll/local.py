@@ -16,7 +16,7 @@ from spark_hll import estimators
 from spark_hll.core.accumulator import Accumulator
 from spark_hll.core.arrays import Bytes
 from spark_hll.core.formats import Stored, code_of, decode, encode, meet, scheme_of
-from spark_hll.core.formats.choice import at_precision, chosen_scheme
+from spark_hll.core.formats.registry import at_precision, chosen_scheme
 from spark_hll.core.hashing.python_values import key_batches
 from spark_hll.core.registers import (
     COUPON_PRECISION,

@@ -9,8 +9,8 @@ from pyspark.sql import types as T
 
 from spark_hll.aggregate import arrow_plan
 from spark_hll.aggregate.strategy import sketch_directly
-from spark_hll.core.formats.choice import chosen_scheme
 from spark_hll.core.formats.foreign import Foreign
+from spark_hll.core.formats.registry import chosen_scheme
 from spark_hll.core.registers import DEFAULT_PRECISION, USUAL_PRECISION, check_precision
 from spark_hll.core.schemes import Scheme
 from spark_hll.direct.scan_spec import NeedsSpark

@@ -16,7 +16,7 @@ from spark_hll.direct.reader.reader import read_shares
 from spark_hll.direct.scan_spec import Files, Scan
 from spark_hll.spark import native_aggregates
 from spark_hll.spark.arguments import is_collated, schema_by_position
-from spark_hll.spark.runs import map_runs
+from spark_hll.spark.group_by import map_runs
 from spark_hll.spark.udfs import COUNTS_TYPE
 from spark_hll.workers import aggregation, shuffle_packing
 from spark_hll.workers.arrow_batches import Batches, column_names

@@ -6,11 +6,11 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import types as T
 
+from spark_hll.analysis.inputs import Timeline
 from spark_hll.analysis.periods import Moment
-from spark_hll.analysis.timelines import Timeline
 from spark_hll.estimators import GROWTH_FIELDS
 from spark_hll.spark.arguments import ColumnOrName, Columns
-from spark_hll.spark.runs import scan_runs
+from spark_hll.spark.group_by import scan_runs
 from spark_hll.workers import kernels
 from spark_hll.workers.arrow_batches import Batches
 from spark_hll.workers.window_merges import histories

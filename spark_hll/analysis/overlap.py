@@ -10,13 +10,13 @@ from pyspark.sql import functions as F
 
 from spark_hll import estimators
 from spark_hll.analysis.inputs import Sets, check_same_groups, join_on, labelled_sets
-from spark_hll.core.arrays import Bools, Ints, ragged_range, slices_by_weight
+from spark_hll.core.arrays import Bools, Ints, slices_by_weight
 from spark_hll.core.arrow_buffers import byte_strings, fixed_values
+from spark_hll.core.ragged import ragged_range
 from spark_hll.core.sketch_column import decoded_pairs
 from spark_hll.estimators import JOINT_FIELDS
 from spark_hll.spark.arguments import ColumnOrName, Columns
-from spark_hll.spark.group_by import aggregated
-from spark_hll.spark.runs import map_runs
+from spark_hll.spark.group_by import aggregated, map_runs
 from spark_hll.spark.udfs import JOINT_TYPE
 from spark_hll.workers.kernels import joint_columns
 

@@ -10,11 +10,10 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from spark_hll.analysis.growth import newcomers
-from spark_hll.analysis.inputs import check_same_groups
+from spark_hll.analysis.inputs import Timeline, check_same_groups
 from spark_hll.analysis.periods import Calendar, check_periods
-from spark_hll.analysis.timelines import Timeline
 from spark_hll.spark.arguments import ColumnOrName, Columns, aliased, warn
-from spark_hll.spark.runs import map_runs
+from spark_hll.spark.group_by import map_runs
 from spark_hll.workers import kernels
 from spark_hll.workers.cohort_pairs import compare_returns
 from spark_hll.workers.window_merges import merging_repeats

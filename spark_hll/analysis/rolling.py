@@ -6,10 +6,10 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from spark_hll.analysis.inputs import Timeline
 from spark_hll.analysis.periods import Moment, check_periods
-from spark_hll.analysis.timelines import Timeline
 from spark_hll.spark.arguments import ColumnOrName, Columns
-from spark_hll.spark.runs import map_runs, scan_runs
+from spark_hll.spark.group_by import map_runs, scan_runs
 from spark_hll.workers.window_merges import merging_repeats, running_unions, sliding_windows
 
 

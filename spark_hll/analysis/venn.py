@@ -12,7 +12,7 @@ from spark_hll.analysis.inputs import labelled_sets
 from spark_hll.core.arrays import Bools, Ints, distinct_values
 from spark_hll.core.sketch_column import decoded_rows
 from spark_hll.spark.arguments import ColumnOrName, Columns
-from spark_hll.spark.runs import map_runs
+from spark_hll.spark.group_by import map_runs
 from spark_hll.workers.kernels import counts
 
 

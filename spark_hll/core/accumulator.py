@@ -6,22 +6,12 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from spark_hll.core.arrays import (
-    Bools,
-    Bytes,
-    Coupons,
-    Ints,
-    Words,
-    places_in_runs,
-    ragged_range,
-    run_starts,
-    slices_by_weight,
-)
-from spark_hll.core.coupon_buffer import BLOCK_ROWS, Pile
+from spark_hll.core.arrays import Bools, Bytes, Coupons, Ints, Words, slices_by_weight
+from spark_hll.core.coupon_buffer import BLOCK_ROWS, Pile, coupons_of, owners_of, tag_coupons
+from spark_hll.core.ragged import places_in_runs, ragged_range, run_starts
 from spark_hll.core.registers import raise_registers
 from spark_hll.core.schemes import Scheme
 from spark_hll.core.sketches import Sketches
-from spark_hll.core.tags import coupons_of, owners_of, tag_coupons
 
 _SLICE_BYTES = 4 << 20
 # So few are merged faster one after another, each staying in the cache.

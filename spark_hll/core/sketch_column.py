@@ -20,7 +20,7 @@ from spark_hll.core.formats import (
     meet_groups,
     scheme_of,
 )
-from spark_hll.core.formats.choice import at_precision
+from spark_hll.core.formats.registry import at_precision
 from spark_hll.core.registers import DEFAULT_PRECISION, cannot_raise_precision
 from spark_hll.core.schemes import Scheme
 from spark_hll.core.sketches import Sketches

@@ -7,7 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from spark_hll.core.arrays import Bools, Bytes, Coupons, Ints, ragged_range
+from spark_hll.core.arrays import Bools, Bytes, Coupons, Ints
+from spark_hll.core.ragged import ragged_range
 from spark_hll.core.registers import STORED_Q, raise_registers
 from spark_hll.core.schemes import Scheme
 

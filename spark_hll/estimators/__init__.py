@@ -8,6 +8,7 @@ from spark_hll.estimators.joint.growth_accounting import GROWTH_FIELDS, growth, 
 from spark_hll.estimators.joint.many_sets import intersection, segment, venn
 from spark_hll.estimators.joint.set_expressions import Segment
 from spark_hll.estimators.joint.two_sets import joint_estimate, joint_pairs
+from spark_hll.estimators.lsh import equal_register_bounds
 from spark_hll.estimators.options import (
     JOINT_FIELDS,
     JOINT_METHODS,
@@ -17,7 +18,6 @@ from spark_hll.estimators.options import (
     check_method,
     check_set_count,
 )
-from spark_hll.estimators.similarity import equal_register_bounds
 from spark_hll.estimators.single.estimate import bounds, estimate, estimate_with_bounds
 
 __all__ = [

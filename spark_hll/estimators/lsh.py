@@ -11,11 +11,11 @@ from functools import lru_cache
 from statistics import NormalDist
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from spark_hll.core.arrays import Bytes, Floats, Ints, Words
 from spark_hll.core.hashing.murmur3 import Seed, hash_words
-from spark_hll.estimators import equal_register_bounds
+from spark_hll.estimators.single.formulas import ALPHA
 
 # Sketches are folded to this: a thousand registers tell similar from not, and fill early.
 BAND_PRECISION = 10
@@ -151,3 +151,17 @@ def _orders(plan: Banding) -> tuple[Ranks, Ranks]:
 def _random_words(count: int) -> Words:
     """From our own hash, because every executor must get the same, whatever its numpy."""
     return hash_words(np.arange(count, dtype=np.uint64), Seed.PLAIN)[0]
+
+
+def equal_register_bounds(jaccard: ArrayLike) -> tuple[Floats, Floats]:
+    """Bound the chance that a register is equal in the sketches of two sets: Ertl, "Outlook".
+
+    The lower bound is for nested sets and the upper for sets of one size. Both assume that next
+    to no register is zero or saturated; such registers are equal more often.
+    """
+    distance = 1 - np.asarray(jaccard, float)
+    if not np.all((distance >= 0) & (distance <= 1)):
+        raise ValueError(f"a Jaccard index lies between 0 and 1, not {jaccard!r}")
+    lower = 1 + 2 * ALPHA * np.log(1 - distance / 2)
+    upper = 1 + 2 * ALPHA * np.log(1 - distance / 2 + distance**2 / 16)
+    return np.maximum(lower, 0), upper

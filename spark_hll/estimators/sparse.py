@@ -8,10 +8,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spark_hll.core.arrays import Bools, Coupons, Floats, Ints, run_starts
+from spark_hll.core.arrays import Bools, Coupons, Floats, Ints
+from spark_hll.core.coupon_buffer import tag_coupons
+from spark_hll.core.ragged import run_starts
 from spark_hll.core.schemes import OWN_COLLISIONS, Collisions
 from spark_hll.core.sketches import Sketches
-from spark_hll.core.tags import tag_coupons
 from spark_hll.estimators.intervals import Interval, collision_allowance, normal_quantile
 from spark_hll.estimators.venn_masks import (
     region_masks,

@@ -1,15 +1,24 @@
 """Bring users' groups and keys into one table, with the meaning that they have in GROUP BY."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 
+import pyarrow as pa
 from pyspark.errors import AnalysisException
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
+from pyspark.sql import types as T
 
-from spark_hll.spark.arguments import ColumnOrName, Resolved, expression_text
-from spark_hll.workers.arrow_batches import column_names
+from spark_hll.spark.arguments import ColumnOrName, Resolved, expression_text, schema_by_position
+from spark_hll.workers.arrow_batches import (
+    Batches,
+    RunFunction,
+    column_names,
+    over_runs,
+    record_batch,
+)
+from spark_hll.workers.import_cache import as_task
 
 _TIME_WINDOW = re.compile(r"window\s*\(", re.IGNORECASE)
 
@@ -68,3 +77,48 @@ def _changes_rows(df: DataFrame, key: list[Resolved]) -> bool:
     except AnalysisException:
         return True
     return any(_TIME_WINDOW.search(expression_text(column)) for column in calls)
+
+
+def map_runs(
+    df: DataFrame,
+    keys: Sequence[str],
+    order: Sequence[str],
+    function: RunFunction,
+    types: Sequence[T.DataType],
+    check_length: Callable[[int], None] = lambda length: None,
+    prepare: Callable[[Batches], Batches] = iter,
+) -> DataFrame:
+    """Apply a function to whole runs.
+
+    Before one is all in memory, `prepare` can shorten it and `check_length` can refuse it.
+    """
+    return _mark_runs(df, keys, order).mapInArrow(
+        as_task(lambda batches: over_runs(prepare(batches), function, check_length)),
+        schema_by_position(types),
+    )
+
+
+def scan_runs(
+    df: DataFrame,
+    keys: Sequence[str],
+    order: str,
+    scan: Callable[[Batches], Iterator[list[pa.Array]]],
+    types: Sequence[T.DataType],
+) -> DataFrame:
+    """Stream runs of any length through a function, with a last column that marks their starts."""
+    return _mark_runs(df, keys, [order]).mapInArrow(
+        as_task(lambda batches: map(record_batch, scan(batches))), schema_by_position(types)
+    )
+
+
+def _mark_runs(df: DataFrame, keys: Sequence[str], order: Sequence[str]) -> DataFrame:
+    """Shuffle and sort into runs of equal keys, and add a last column that marks their starts.
+
+    Without keys there is one run, and no mark on it.
+    """
+    if not keys:
+        return df.repartition(1).sortWithinPartitions(*order).withColumn("starts", F.lit(False))
+    # Unlike row_number, a running count needs no order, and Spark sorts by one key much faster.
+    window = Window.partitionBy(*keys).rowsBetween(Window.unboundedPreceding, Window.currentRow)
+    position = F.count(F.lit(1)).over(window.orderBy(*order) if order else window)
+    return df.withColumn("starts", position == 1)

@@ -7,9 +7,8 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from spark_hll.core.formats import FORMATS
-from spark_hll.core.formats.choice import chosen_scheme
 from spark_hll.core.formats.datasketches import layout
-from spark_hll.core.formats.registry import Format
+from spark_hll.core.formats.registry import Format, chosen_scheme
 from spark_hll.core.registers import DEFAULT_PRECISION, USUAL_PRECISION
 from spark_hll.core.schemes import Scheme
 from spark_hll.core.sketch_column import EMPTY_RANK, empty_sketch

@@ -12,11 +12,15 @@ from pyspark.sql import SparkSession
 
 from spark_hll.direct.reader_settings import Settings
 from spark_hll.spark.sessions import spark_context
-from spark_hll.storage.delta import DELTA_LOG, explaining_missing_delta
 from spark_hll.storage.filesystems import has_scheme
 from spark_hll.storage.lock import locked
 from spark_hll.storage.path import Location
-from spark_hll.storage.table_formats import TableError, refuse_table_at
+from spark_hll.storage.table_formats import (
+    DELTA_LOG,
+    TableError,
+    explaining_missing_delta,
+    refuse_table_at,
+)
 from spark_hll.tables.base import Table
 from spark_hll.tables.catalog_table import Entry
 from spark_hll.tables.merge_statement import Lake

@@ -6,8 +6,9 @@ import numpy as np
 import pyarrow as pa
 
 from spark_hll import estimators
-from spark_hll.core.arrays import Bools, Ints, ragged_range, slices_by_weight
+from spark_hll.core.arrays import Bools, Ints, slices_by_weight
 from spark_hll.core.arrow_buffers import byte_strings, fixed_values
+from spark_hll.core.ragged import ragged_range
 from spark_hll.core.registers import DEFAULT_PRECISION
 from spark_hll.core.schemes import Scheme
 from spark_hll.core.sketch_column import as_binary, decoded_pairs, empty_sketch

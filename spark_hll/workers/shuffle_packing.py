@@ -10,9 +10,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pyarrow as pa
 
-from spark_hll.core.arrays import Ints, run_starts
+from spark_hll.core.arrays import Ints
 from spark_hll.core.arrow_buffers import binary_array, byte_strings, fixed_values, nulls
 from spark_hll.core.hashing.keys import digests
+from spark_hll.core.ragged import run_starts
 from spark_hll.workers.arrow_batches import Batches, record_batch
 
 # More buckets would make smaller parcels; fewer would make a reducer hold more groups at once.

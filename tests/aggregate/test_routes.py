@@ -8,7 +8,7 @@ from pyspark.sql import functions as F
 
 import spark_hll as hll
 from spark_hll import functions as H
-from spark_hll.analysis import timelines
+from spark_hll.analysis import inputs
 from tests.support import (
     ON_CONNECT,
     SPARK_VERSION,
@@ -123,7 +123,7 @@ def test_a_small_table_is_spared_a_shuffle(spark, tmp_path, monkeypatch, nodes, 
     table(spark, data, "group string, day date, sketch binary").write.parquet(f"{tmp_path}/t")
     sketches = spark.read.parquet(f"{tmp_path}/t")
     small = analysis(sketches)
-    monkeypatch.setattr(timelines, "_SMALL_TABLE_BYTES", 0)
+    monkeypatch.setattr(inputs, "_SMALL_TABLE_BYTES", 0)
     large = analysis(sketches)
     assert nodes(small, "Exchange") < nodes(large, "Exchange")
     assert len(assert_equal_results(small, large)) >= 2 * 5

@@ -8,10 +8,9 @@ from scipy.stats import chisquare
 
 import spark_hll as hll
 from experiments.simulator import draw_histograms, draw_registers, draw_sets, seeded
-from spark_hll.core.histogram import register_counts
+from spark_hll.core.registers import register_counts
 from spark_hll.estimators import estimate
-from spark_hll.estimators.single.formulas import improved
-from spark_hll.estimators.single.histograms import summarize_histograms
+from spark_hll.estimators.single.formulas import improved, summarize_histograms
 
 
 def assert_same_distribution(first, second, p, q):

@@ -6,7 +6,7 @@ import pyarrow as pa
 import pytest
 
 import spark_hll as hll
-from spark_hll.workers.steps import merge_in_steps, scan_steps
+from spark_hll.workers.window_merges import merge_in_steps, scan_steps
 from tests.support import stored
 
 

@@ -20,11 +20,10 @@ from spark_hll.cli.input.casts import convert, sketches_of_text
 from spark_hll.cli.input.text_files import COMPRESSIONS, TextFile, partition_values, read_text
 from spark_hll.core.schemes import Scheme
 from spark_hll.spark.arguments import ColumnOrName, quoted, resolve
-from spark_hll.storage.delta import DELTA_LOG, explaining_missing_delta
 from spark_hll.storage.globs import escaped
 from spark_hll.storage.listing import list_roots
 from spark_hll.storage.path import Location
-from spark_hll.storage.table_formats import TableError
+from spark_hll.storage.table_formats import DELTA_LOG, TableError, explaining_missing_delta
 
 _FORMATS = {
     **dict.fromkeys([".parquet", ".parq", ".pq"], "parquet"),

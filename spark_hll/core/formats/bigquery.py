@@ -14,22 +14,13 @@ from collections.abc import Callable
 import numpy as np
 import pyarrow as pa
 
-from spark_hll.core.arrays import (
-    Bools,
-    Bytes,
-    Coupons,
-    Ints,
-    Words,
-    differences,
-    is_out_of_order,
-    running_sums,
-    totals,
-)
+from spark_hll.core.arrays import Bools, Bytes, Coupons, Ints, Words
 from spark_hll.core.formats import protobuf
 from spark_hll.core.formats.binary_column import SketchError, Spans, Survey, joined, piece
 from spark_hll.core.formats.bit_packing import as_varints, ends_varint, varint_sizes, varints_at
 from spark_hll.core.formats.foreign import Foreign
 from spark_hll.core.hashing.murmur64 import fingerprint, fingerprint_words
+from spark_hll.core.ragged import differences, is_out_of_order, running_sums, totals
 from spark_hll.core.registers import first_one_bit
 from spark_hll.core.schemes import Collisions
 from spark_hll.core.sketches import Sketches

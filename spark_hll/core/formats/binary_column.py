@@ -9,8 +9,9 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import DTypeLike, NDArray
 
-from spark_hll.core.arrays import Bools, Bytes, Ints, ragged_range
+from spark_hll.core.arrays import Bools, Bytes, Ints
 from spark_hll.core.arrow_buffers import binary_array, unaligned, windows
+from spark_hll.core.ragged import ragged_range
 
 _REBUILD = "Find such rows with H.is_valid or hll_is_valid, and rebuild them with hll.sketch"
 

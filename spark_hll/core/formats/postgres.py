@@ -15,11 +15,12 @@ from __future__ import annotations
 import numpy as np
 import pyarrow as pa
 
-from spark_hll.core.arrays import Bytes, Coupons, Ints, Words, is_out_of_order, ragged_range
+from spark_hll.core.arrays import Bytes, Coupons, Ints, Words
 from spark_hll.core.arrow_buffers import unaligned
 from spark_hll.core.formats.binary_column import Spans, Survey, joined, piece
 from spark_hll.core.formats.bit_packing import pack, unpack
 from spark_hll.core.formats.foreign import Foreign
+from spark_hll.core.ragged import is_out_of_order, ragged_range
 from spark_hll.core.registers import COUPON_PRECISION
 from spark_hll.core.schemes import Collisions
 from spark_hll.core.sketches import Sketches

@@ -14,21 +14,12 @@ from __future__ import annotations
 import numpy as np
 import pyarrow as pa
 
-from spark_hll.core.arrays import (
-    Bytes,
-    Coupons,
-    Ints,
-    Words,
-    places_in_runs,
-    ragged_range,
-    run_starts,
-    running_sums,
-    totals,
-)
+from spark_hll.core.arrays import Bytes, Coupons, Ints, Words
 from spark_hll.core.formats.binary_column import Spans, Survey, joined, piece
 from spark_hll.core.formats.bit_packing import pack, unpack
 from spark_hll.core.formats.foreign import Foreign
 from spark_hll.core.hashing.murmur64 import murmur64
+from spark_hll.core.ragged import places_in_runs, ragged_range, run_starts, running_sums, totals
 from spark_hll.core.registers import COUPON_PRECISION, coupon_slots, coupon_values
 from spark_hll.core.sketches import Sketches
 

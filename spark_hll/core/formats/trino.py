@@ -15,9 +15,10 @@ from __future__ import annotations
 import numpy as np
 import pyarrow as pa
 
-from spark_hll.core.arrays import Bytes, Coupons, Ints, Words, is_out_of_order, run_starts
+from spark_hll.core.arrays import Bytes, Coupons, Ints, Words
 from spark_hll.core.formats.binary_column import Spans, Survey, joined, piece
 from spark_hll.core.formats.foreign import Foreign
+from spark_hll.core.ragged import is_out_of_order, run_starts
 from spark_hll.core.registers import first_one_bit
 from spark_hll.core.schemes import Collisions
 from spark_hll.core.sketches import Sketches

@@ -13,7 +13,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import DTypeLike
 
-from spark_hll.core.arrays import Bools, Ints, ragged_range
+from spark_hll.core.arrays import Bools, Ints
+from spark_hll.core.ragged import ragged_range
 from spark_hll.direct.reader.footers import Footer, open_reader
 from spark_hll.direct.scan_spec import Deletes, InlineVector, PositionDeletes, StoredVector
 

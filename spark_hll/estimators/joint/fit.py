@@ -10,13 +10,11 @@ from spark_hll.core.arrays import Bools, Floats, Ints
 from spark_hll.core.schemes import Collisions
 from spark_hll.core.sketches import Sketches
 from spark_hll.estimators import sparse
-from spark_hll.estimators.intervals import Interval, normal_quantile, size_interval
+from spark_hll.estimators.intervals import Interval, covariance, normal_quantile, size_interval
 from spark_hll.estimators.joint import newton
 from spark_hll.estimators.joint.likelihood import Terms, VennLikelihood
 from spark_hll.estimators.joint.statistic import summarize
-from spark_hll.estimators.single.formulas import hit_chances, improved
-from spark_hll.estimators.single.histograms import Summary
-from spark_hll.estimators.variance import covariance
+from spark_hll.estimators.single.formulas import Summary, hit_chances, improved
 from spark_hll.estimators.venn_masks import (
     membership,
     ordered_sum,

@@ -10,7 +10,7 @@ from spark_hll.core.sketches import Sketches
 from spark_hll.estimators import sparse
 from spark_hll.estimators.intervals import Interval, normal_quantile
 from spark_hll.estimators.joint import batches, fit
-from spark_hll.estimators.joint.blocks import BlockStatistic
+from spark_hll.estimators.joint.statistic import BlockStatistic
 from spark_hll.estimators.options import (
     JOINT_FIELDS,
     JOINT_METHODS,

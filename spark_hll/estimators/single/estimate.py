@@ -3,12 +3,12 @@
 import numpy as np
 
 from spark_hll.core.arrays import Bytes, Floats, row_slices
-from spark_hll.core.histogram import register_counts
+from spark_hll.core.registers import register_counts
 from spark_hll.core.sketches import Sketches
 from spark_hll.estimators import intervals, sparse
 from spark_hll.estimators.options import SINGLE_METHODS, check_confidence, check_method
 from spark_hll.estimators.single import formulas
-from spark_hll.estimators.single.histograms import summarize_registers
+from spark_hll.estimators.single.formulas import summarize_registers
 
 _CHUNK_LEVELS = 1 << 17
 

@@ -14,9 +14,8 @@ from spark_hll import Sketch, SketchError
 from spark_hll.core import sketch_column
 from spark_hll.core.accumulator import Accumulator
 from spark_hll.core.arrow_buffers import byte_strings
-from spark_hll.core.coupon_buffer import Pile
+from spark_hll.core.coupon_buffer import Pile, sorted_distinct_pairs, tag_coupons
 from spark_hll.core.formats import FORMATS, encode
-from spark_hll.core.tags import sorted_distinct_pairs, tag_coupons
 from spark_hll.workers import kernels
 
 FOREIGN = ["bigquery", "postgres", "trino", "redis"]

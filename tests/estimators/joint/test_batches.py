@@ -9,8 +9,7 @@ import pytest
 from experiments.simulator import draw_sets, seeded
 from spark_hll import estimators
 from spark_hll.core.sketches import Sketches
-from spark_hll.estimators.joint.blocks import BlockStatistic
-from spark_hll.estimators.joint.statistic import count_patterns, patterns
+from spark_hll.estimators.joint.statistic import BlockStatistic, count_patterns, patterns
 
 SIZES = [
     [0, 0, 0, 0, 0, 0, 0],

@@ -7,8 +7,8 @@ from scipy.optimize import minimize_scalar
 from experiments.simulator import draw_registers, draw_sets, seeded
 from spark_hll.core.sketches import Sketches
 from spark_hll.estimators import SINGLE_METHODS, bounds, estimate
+from spark_hll.estimators.intervals import variance
 from spark_hll.estimators.single.formulas import sigma, tau
-from spark_hll.estimators.variance import variance
 
 ALPHA = 1 / (2 * math.log(2))
 SHAPES = [(4, 62), (8, 0), (8, 3), (12, 20), (18, 62)]

@@ -2,20 +2,13 @@
 
 import numpy as np
 
-from spark_hll.core.arrays import (
-    Bools,
-    Bytes,
-    Coupons,
-    Ints,
-    is_out_of_order,
-    ragged_range,
-    row_slices,
-    run_starts,
-)
+from spark_hll.core.arrays import Bools, Bytes, Coupons, Ints, row_slices
 from spark_hll.core.arrow_buffers import unaligned, windows
+from spark_hll.core.coupon_buffer import tag_coupons
 from spark_hll.core.formats.binary_column import Spans
 from spark_hll.core.formats.datasketches import layout
 from spark_hll.core.formats.datasketches.headers import Headers, register_bytes
+from spark_hll.core.ragged import is_out_of_order, ragged_range, run_starts
 from spark_hll.core.registers import (
     CACHED_REGISTERS,
     coupon_limit,
@@ -26,7 +19,6 @@ from spark_hll.core.registers import (
 )
 from spark_hll.core.schemes import Scheme
 from spark_hll.core.sketches import Sketches
-from spark_hll.core.tags import tag_coupons
 
 
 def read(spans: Spans, scheme: Scheme) -> Sketches:

@@ -6,11 +6,16 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from spark_hll.core.arrays import Bytes, Coupons, Ints, ragged_range
+from spark_hll.core.arrays import Bytes, Coupons, Ints
 from spark_hll.core.arrow_buffers import binary_array, unaligned, windows
 from spark_hll.core.formats.datasketches import layout
-from spark_hll.core.histogram import register_counts
-from spark_hll.core.registers import COUPON_PRECISION, MAX_LIST_COUPONS, coupon_values
+from spark_hll.core.ragged import ragged_range
+from spark_hll.core.registers import (
+    COUPON_PRECISION,
+    MAX_LIST_COUPONS,
+    coupon_values,
+    register_counts,
+)
 from spark_hll.core.schemes import Scheme
 from spark_hll.core.sketches import Sketches
 
