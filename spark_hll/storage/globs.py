@@ -6,6 +6,8 @@ from typing import Any
 
 from pyarrow import fs
 
+from spark_hll.storage.listing import all_entries
+
 _TOKEN = re.compile(r"\\.|\[[^\]/]+\]|.", re.DOTALL)
 
 
@@ -42,7 +44,7 @@ def _walk(store: Any, glob: str) -> list[Any]:
         return _existing(store, [folder])
     try:
         wanted = re.compile("".join(map(_as_regex, names[wild])), re.DOTALL)
-        entries = store.get_file_info(fs.FileSelector(folder or "/", allow_not_found=True))
+        entries = all_entries(store, folder or "/")
     except (re.error, NotADirectoryError):
         return []
     found = [entry for entry in entries if wanted.fullmatch(entry.base_name)]

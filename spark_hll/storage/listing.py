@@ -1,90 +1,40 @@
-"""Find the files that `spark.read.parquet` would read, without opening any."""
+"""List a folder as Spark sees it: without hidden files, and with `name=value` partitions."""
 
-import posixpath
-from itertools import takewhile
-from typing import Any, NamedTuple
+from urllib.parse import unquote
 
 from pyarrow import fs
 
-from spark_hll.direct.scan_spec import File
-from spark_hll.storage import globs
-from spark_hll.storage.table_formats import is_hidden, refuse_tables
-
-# Spark takes the schema from the first of these that there is.
-_SUMMARIES = ("_common_metadata", "_metadata")
+NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
-class Listed(NamedTuple):
-    """A file, its innermost run of `name=value` folders, and the folder that holds those."""
-
-    file: File
-    partition: tuple[str, ...]
-    base: str
+def is_hidden(name: str) -> bool:
+    """Whether Spark skips a file or folder of this name."""
+    return name[0] == "." or (name[0] == "_" and "=" not in name) or name.endswith("._COPYING_")
 
 
-class Root(NamedTuple):
-    """A file or folder that a path stands for.
+def all_entries(store: fs.FileSystem, folder: str, *, recursive: bool = False) -> list[fs.FileInfo]:
+    """What a folder holds, sorted by path. A folder that does not exist holds nothing."""
+    selector = fs.FileSelector(folder, allow_not_found=True, recursive=recursive)
+    return sorted(store.get_file_info(selector), key=lambda entry: entry.path)
 
-    Attributes
-    ----------
-    listed
-        Its data files. Empty ones have no rows, but their folders count when types are inferred.
-    skipped
-        Files that lie beside partition folders, which Spark leaves out.
-    summaries
-        Files that hold only a schema.
+
+def visible_entries(
+    store: fs.FileSystem, folder: str, *, recursive: bool = False
+) -> list[fs.FileInfo]:
+    """`all_entries`, less those that are hidden or lie in a hidden subfolder."""
+    entries = all_entries(store, folder, recursive=recursive)
+    return [entry for entry in entries if not any(map(is_hidden, names_below(folder, entry.path)))]
+
+
+def names_below(folder: str, path: str) -> list[str]:
+    """The names that lead from a folder to a path inside it."""
+    return path[len(folder) :].strip("/").split("/")
+
+
+def parse_partition(folder_name: str, encoding: str = "latin-1") -> tuple[str, str | None]:
+    """The column and the value of a folder named `column=value`.
+
+    Spark reads each `%XX` as one character, which is Latin-1. Other writers escape UTF-8.
     """
-
-    path: str
-    listed: list[Listed]
-    skipped: list[File]
-    summaries: list[File]
-
-
-def list_roots(store: Any, pattern: str) -> list[Root]:
-    """What lies at a file, folder or glob. Files that a table's log governs are refused."""
-    found = globs.matches(store, pattern)
-    if not found:
-        raise FileNotFoundError(f"nothing exists at {pattern}")
-    roots: list[Root] = []
-    entries: list[Any] = []
-    for match in found:
-        top = posixpath.dirname(match.path) if match.is_file else match.path
-        selector = fs.FileSelector(top, recursive=True)
-        inside = [match] if match.is_file else store.get_file_info(selector)
-        roots.append(_root(store, match.path, top, inside))
-        entries += inside
-    # If there is nothing to read, a table further down is what was meant.
-    read = [one.file for root in roots for one in root.listed] or entries
-    folders = {posixpath.dirname(file.path) for file in read}
-    tops = {match.path for match in found}
-    refuse_tables(store, folders | {m.path for m in found if not m.is_file}, tops, entries)
-    return roots
-
-
-def _root(store: Any, path: str, top: str, entries: list[Any]) -> Root:
-    listed, summaries = [], []
-    for entry in entries:
-        *folders, name = entry.path[len(top) :].strip("/").split("/")
-        if entry.is_file and not any(map(is_hidden, folders)):
-            file = File(store, entry.path, entry.size)
-            if name in _SUMMARIES:
-                summaries.append(file)
-            elif not is_hidden(name):
-                listed.append(_listed(file, top, folders))
-    summaries.sort(key=lambda file: (posixpath.basename(file.path), file.path))
-    # Spark enters subfolders only if the table is partitioned, and then reads nothing else.
-    at_top = [one for one in listed if one.base == top and not one.partition]
-    if not any(one.partition for one in listed):
-        own = [file for file in summaries if posixpath.dirname(file.path) == top]
-        return Root(path, at_top, [], own)
-    below = [one for one in listed if one.partition or one.base != top]
-    return Root(path, below, [one.file for one in at_top if one.file.size], summaries)
-
-
-def _listed(file: File, top: str, folders: list[str]) -> Listed:
-    end = max(
-        (place + 1 for place, name in enumerate(folders) if "=" in name), default=len(folders)
-    )
-    partition = [*takewhile(lambda name: "=" in name, reversed(folders[:end]))][::-1]
-    return Listed(file, tuple(partition), "/".join([top, *folders[: end - len(partition)]]))
+    column, _, value = folder_name.partition("=")
+    return unquote(column, encoding), None if value == NULL_PARTITION else unquote(value, encoding)

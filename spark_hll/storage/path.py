@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import posixpath
-import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -14,6 +13,7 @@ from pyarrow import NativeFile, fs
 
 from spark_hll.storage.filesystems import Lookup, locate
 from spark_hll.storage.globs import escaped
+from spark_hll.storage.listing import all_entries, visible_entries
 
 SCRATCH_PREFIX = "_spark-hll-"
 _LOCAL = "file://"
@@ -81,20 +81,15 @@ class Location:
         return bool(self.info().type == fs.FileType.Directory)
 
     def children(self) -> list[Location]:
-        selector = fs.FileSelector(self.path, allow_not_found=True)
-        paths = sorted(entry.path for entry in self.filesystem.get_file_info(selector))
-        return [replace(self, path=path) for path in paths]
+        entries = all_entries(self.filesystem, self.path)
+        return [replace(self, path=entry.path) for entry in entries]
 
     def data_files(self) -> dict[Location, fs.FileInfo]:
         """This file, or the files at any depth of this folder that Spark does not hide."""
         if not self.is_folder():
             return {self: self.info()} if self.exists() else {}
-        entries = self.filesystem.get_file_info(fs.FileSelector(self.path, recursive=True))
-        return {
-            replace(self, path=entry.path): entry
-            for entry in sorted(entries, key=lambda entry: entry.path)
-            if entry.is_file and not re.search(r"/(\.|_[^=/]*(/|$))", entry.path[len(self.path) :])
-        }
+        entries = visible_entries(self.filesystem, self.path, recursive=True)
+        return {replace(self, path=entry.path): entry for entry in entries if entry.is_file}
 
     def __hash__(self) -> int:
         return hash(self.uri)

@@ -9,6 +9,8 @@ from typing import Any
 from pyarrow import fs
 from pyspark.sql import SparkSession
 
+from spark_hll.storage.listing import all_entries, is_hidden
+
 _ICEBERG = "an Iceberg table"
 _LOGS = {
     "_delta_log": "a Delta table",
@@ -25,11 +27,6 @@ class TableError(ValueError):
     def __init__(self, cause: str) -> None:
         super().__init__(f"{cause}; load it with Spark and use hll.sketch with direct=True")
         self.cause = cause
-
-
-def is_hidden(name: str) -> bool:
-    """Whether Spark passes over a file or folder of this name."""
-    return name[0] == "." or (name[0] == "_" and "=" not in name) or name.endswith("._COPYING_")
 
 
 def refuse_tables(store: Any, folders: set[str], roots: set[str], entries: Iterable[Any]) -> None:
@@ -72,7 +69,7 @@ def _logs_above(store: Any, folders: set[str]) -> Iterator[Any]:
         with suppress(OSError):  # Access to the data need not include the folders above it.
             for log in store.get_file_info([f"{folder}/{name}" for name in _LOGS]):
                 if log.type == fs.FileType.Directory:
-                    yield from store.get_file_info(fs.FileSelector(log.path))
+                    yield from all_entries(store, log.path)
 
 
 DELTA_LOG = "_delta_log"

@@ -4,22 +4,20 @@ import re
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from urllib.parse import unquote
 
 import pyarrow.parquet as pq
 from pyarrow import fs
 from pyspark.sql import functions as F
 
 from spark_hll.spark.arguments import quoted
+from spark_hll.storage.listing import NULL_PARTITION, parse_partition, visible_entries
 from spark_hll.storage.path import Location
-from spark_hll.storage.table_formats import is_hidden
 from spark_hll.tables.incoming import Batch
 
 # A partition's values as Spark spells them, or None for NULL.
 Partition = tuple[str | None, ...]
 Listing = dict[Location, fs.FileInfo]
 
-_NULL = "__HIVE_DEFAULT_PARTITION__"
 _COMPARED = 100
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
@@ -40,12 +38,14 @@ class Tree:
     @cached_property
     def columns(self) -> list[str]:
         """The names of the partition columns."""
-        return [_name_and_value(folder)[0] for folder in self._way_to_example()]
+        return [parse_partition(folder.name)[0] for folder in self._way_to_example()]
 
     def spellings(self) -> list[list[str]]:
         """For each partition column, some of its values: those on the way to the example."""
         found = ((self._list(folder.parent)) for folder in self._way_to_example())
-        return [[v for one in each if (v := _name_and_value(one)[1]) is not None] for each in found]
+        return [
+            [v for one in each if (v := parse_partition(one.name)[1]) is not None] for each in found
+        ]
 
     def listings(self, partitions: set[Partition]) -> dict[Partition, Listing]:
         """The files of each of these partitions."""
@@ -75,12 +75,10 @@ class Tree:
     def _list(self, folder: Location) -> Listing:
         """What Spark would not pass over."""
         if folder not in self._entries:
-            selector = fs.FileSelector(folder.path, allow_not_found=True)
-            entries = sorted(folder.filesystem.get_file_info(selector), key=lambda one: one.path)
             self._entries[folder] = {
                 replace(folder, path=entry.path): entry
-                for entry in entries
-                if not is_hidden(entry.base_name) and not (entry.is_file and not entry.size)
+                for entry in visible_entries(folder.filesystem, folder.path)
+                if not entry.is_file or entry.size
             }
         return self._entries[folder]
 
@@ -101,7 +99,7 @@ class Tree:
         return way
 
     def _value(self, entry: Location, info: fs.FileInfo, column: str) -> str | None:
-        name, value = _name_and_value(entry)
+        name, value = parse_partition(entry.name)
         if info.is_file or name.lower() != column.lower():
             raise self._stray(entry)
         return value
@@ -131,7 +129,7 @@ def partitions_of(batch: Batch, tree: Tree) -> set[Partition]:
     for values, are_kept in found:
         partition = tuple(None if value is None else value.decode() for value in values)
         for name, value, is_kept in zip(names, partition, are_kept, strict=True):
-            if value in ("", _NULL) or not is_kept:
+            if value in ("", NULL_PARTITION) or not is_kept:
                 raise changed_value(name, value)
         partitions.add(partition)
     for index, stored in enumerate(tree.spellings()):
@@ -177,9 +175,3 @@ def _has_footer(file: Location) -> bool:
     except (OSError, ValueError):
         return False
     return True
-
-
-def _name_and_value(folder: Location) -> tuple[str, str | None]:
-    """Spark escapes single characters, not UTF-8 bytes."""
-    name, _, value = (unquote(part, encoding="latin-1") for part in folder.name.partition("="))
-    return name, None if value == _NULL else value

@@ -21,7 +21,7 @@ from spark_hll.cli.input.text_files import COMPRESSIONS, TextFile, partition_val
 from spark_hll.core.schemes import Scheme
 from spark_hll.spark.arguments import ColumnOrName, quoted, resolve
 from spark_hll.storage.globs import escaped
-from spark_hll.storage.listing import list_roots
+from spark_hll.storage.parquet_roots import list_roots
 from spark_hll.storage.path import Location
 from spark_hll.storage.table_formats import DELTA_LOG, TableError, explaining_missing_delta
 

@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import codecs
 import io
-import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TextIO
-from urllib.parse import unquote
 
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
@@ -19,6 +17,7 @@ from spark_hll.cli.errors import CommandError
 from spark_hll.cli.input.column_names import MissingColumn, only_match
 from spark_hll.cli.input.csv_reader import csv_header, read_csv
 from spark_hll.cli.input.json_reader import json_keys, read_json_lines
+from spark_hll.storage.listing import names_below, parse_partition
 from spark_hll.storage.path import Location
 from spark_hll.workers.import_cache import as_task
 
@@ -102,11 +101,8 @@ class TextFile:
 
 def partition_values(file: Location, root: Location) -> dict[str, str | None]:
     """The columns that folders such as `day=2024-01-02` stand for."""
-    pairs = re.findall(r"/([^/=]+)=([^/]*)(?=/)", file.path[len(root.path) :])
-    return {
-        unquote(name): None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
-        for name, value in pairs
-    }
+    *folders, _ = names_below(root.path, file.path)
+    return dict(parse_partition(name, "utf-8") for name in folders if "=" in name[1:])
 
 
 def read_text(spark: SparkSession, files: Sequence[TextFile], wanted: Sequence[str]) -> DataFrame:

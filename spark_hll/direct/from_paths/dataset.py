@@ -16,11 +16,11 @@ from spark_hll.direct.from_paths.where_parser import Syntax
 from spark_hll.direct.jvm_timezones import session_zone
 from spark_hll.direct.reader.row_group_pruning import Pieces
 from spark_hll.direct.reader_settings import Settings
-from spark_hll.direct.scan_spec import Files, NeedsSpark, Scan
+from spark_hll.direct.scan_spec import File, Files, NeedsSpark, Scan
 from spark_hll.direct.spark_types import arrow_type, has_default, stored_field
 from spark_hll.spark.arguments import warn
 from spark_hll.storage.filesystems import locate, spark_name
-from spark_hll.storage.listing import Root, list_roots
+from spark_hll.storage.parquet_roots import Root, list_roots
 
 Location = str | os.PathLike[str]
 
@@ -68,7 +68,11 @@ class Paths:
         if self.settings.is_on("parquet.mergeSchema"):
             footers, hint = footer_check.read_footers(files), ""
         else:
-            summaries = [file for root in self._roots for file in root.summaries]
+            summaries = [
+                File(root.store, file.path, file.size)
+                for root in self._roots
+                for file in root.summaries
+            ]
             footers = [*footer_check.read_footers(summaries[:1]), *footers]
             hint = (len(self._sample.footers) < len(files)) * (
                 f" The columns are those of {len(self._sample.footers)} sampled files; for a "

@@ -5,7 +5,6 @@ import re
 from collections.abc import Callable, Sequence
 from decimal import Decimal
 from typing import NamedTuple
-from urllib.parse import unquote
 
 import pyarrow as pa
 from pyspark.sql import SparkSession
@@ -13,11 +12,11 @@ from pyspark.sql import types as T
 
 from spark_hll.direct import jvm_timezones
 from spark_hll.direct.reader_settings import Settings
-from spark_hll.direct.scan_spec import Files
+from spark_hll.direct.scan_spec import File, Files
 from spark_hll.direct.spark_types import arrow_type
-from spark_hll.storage.listing import Root
+from spark_hll.storage.listing import NULL_PARTITION, parse_partition
+from spark_hll.storage.parquet_roots import Root
 
-_NULL = "__HIVE_DEFAULT_PARTITION__"
 _NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
 _DATE = r"\d{4}-\d\d-\d\d"
 # Java's parsers take these for numbers or dates: padded, hexadecimal, or before the year 1.
@@ -36,6 +35,7 @@ class Partitions(NamedTuple):
 def discover(spark: SparkSession, roots: Sequence[Root], settings: Settings) -> Partitions:
     """Read the partition columns from the files' folders."""
     listed = sorted((one for root in roots for one in root.listed), key=lambda one: one.file.path)
+    stores = {one.file.path: root.store for root in roots for one in root.listed}
     folders = {one.partition: one.file.path for one in listed}
     names = _column_names(roots, folders, settings)
     numbers = {partition: number for number, partition in enumerate(folders)}
@@ -51,7 +51,7 @@ def discover(spark: SparkSession, roots: Sequence[Root], settings: Settings) -> 
         for text in set(texts):
             lenient = is_lenient and _LEGACY_DATE.fullmatch(text) and _kind(text) != "date"
             certain &= not (lenient or _ODD.fullmatch(text))
-    files = [one.file._replace(partitioned_by=names) for one in filled]
+    files = [File(stores[one.file.path], one.file.path, one.file.size, names) for one in filled]
     return Partitions(fields, Files(files, values), certain)
 
 
@@ -66,7 +66,7 @@ def _column_names(
                 "move one away, or list the folders to read"
             )
     names = {
-        path: tuple(_unescaped(folder.partition("=")[0]) for folder in partition)
+        path: tuple(parse_partition(folder)[0] for folder in partition)
         for partition, path in folders.items()
     }
     first, expected = next(iter(names.items()))
@@ -83,7 +83,7 @@ def _column_type(settings: Settings, texts: list[str]) -> T.DataType:
     """Spark's rule: the narrowest type that holds every value without loss, or else string."""
     if not settings.is_on("sources.partitionColumnTypeInference.enabled", True):
         return T.StringType()
-    present = set(texts) - {_NULL}
+    present = set(texts) - {NULL_PARTITION}
     kinds = set(map(_kind, present))
     if not kinds:
         return T.NullType()
@@ -117,7 +117,7 @@ def _kind(text: str) -> str:
     try:
         if re.fullmatch(_DATE, text) and dt.date.fromisoformat(text):
             return "date"
-        if moment := re.fullmatch(rf"({_DATE} )?(\d\d:\d\d:\d\d)(\.\d)?", _unescaped(text)):
+        if moment := re.fullmatch(rf"({_DATE} )?(\d\d:\d\d:\d\d)(\.\d)?", _value(text) or ""):
             dt.datetime.fromisoformat((moment[1] or "1970-01-01 ") + moment[2])
             return "timestamp" if moment[1] else "time"
     except ValueError:
@@ -126,7 +126,7 @@ def _kind(text: str) -> str:
 
 
 def _values(spark: SparkSession, texts: list[str], kind: T.DataType) -> pa.Array:
-    plain = [None if text == _NULL else _unescaped(text) for text in texts]
+    plain = list(map(_value, texts))
     if isinstance(kind, T.TimestampType):
         return jvm_timezones.instants(spark, plain)
     parsers: dict[str, Callable[[str], object]] = {
@@ -147,6 +147,5 @@ def _moment(text: str) -> dt.datetime:
     return dt.datetime.fromisoformat(text + "00" if "." in text else text)
 
 
-def _unescaped(text: str) -> str:
-    """Spark escapes single characters, not UTF-8 bytes."""
-    return unquote(text, encoding="latin-1")
+def _value(text: str) -> str | None:
+    return parse_partition(f"={text}")[1]
