@@ -13,7 +13,6 @@ from spark_hll.core.formats.foreign import Foreign
 from spark_hll.core.formats.registry import chosen_scheme
 from spark_hll.core.registers import DEFAULT_PRECISION, USUAL_PRECISION, check_precision
 from spark_hll.core.schemes import Scheme
-from spark_hll.direct.scan_spec import NeedsSpark
 from spark_hll.estimators import check_confidence
 from spark_hll.spark import key_checks, native_aggregates, udfs
 from spark_hll.spark.arguments import (
@@ -35,6 +34,7 @@ from spark_hll.spark.group_by import aggregated, by_position, has_sessions, in_s
 from spark_hll.spark.sessions import transfers_fast
 from spark_hll.workers import kernels
 from spark_hll.workers.arrow_batches import column_names
+from spark_hll.workers.fallback import NeedsSpark
 
 # Above this, Spark's aggregate would keep large sketches for many groups on the JVM's heap.
 _JVM_PRECISION = 14

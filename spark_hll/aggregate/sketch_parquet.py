@@ -17,7 +17,6 @@ from spark_hll.direct.from_paths import where_binder, where_to_spark
 from spark_hll.direct.from_paths.column_lookup import Catalog
 from spark_hll.direct.from_paths.dataset import Location, Paths
 from spark_hll.direct.from_paths.where_parser import Syntax
-from spark_hll.direct.scan_spec import NeedsSpark
 from spark_hll.spark import key_checks
 from spark_hll.spark.arguments import (
     Columns,
@@ -27,6 +26,7 @@ from spark_hll.spark.arguments import (
     check_type,
     named_keys,
 )
+from spark_hll.workers.fallback import NeedsSpark
 
 
 def sketch_parquet(
@@ -110,7 +110,8 @@ def _sketch(
         paths.check(scan)
     for field in (one.selected for one in found[groups:] if set(key_widths.values()) == {1}):
         if isinstance(field.dataType, BinaryType) and any(
-            key_checks.starts_with_sketches(file, field.name) for file in files.files[:1]
+            key_checks.starts_with_sketches(file.store, file.path, field.name)
+            for file in files.files[:1]
         ):
             key_checks.warn_of_sketches(field.name)
     recipe = arrow_plan.Recipe(

@@ -13,7 +13,6 @@ from pyspark.sql import types as T
 from spark_hll.aggregate import arrow_plan
 from spark_hll.aggregate.api import merge
 from spark_hll.analysis.periods import UNIT_MARK, Calendar, Moment
-from spark_hll.direct.from_plan import physical_plan
 from spark_hll.spark import native_aggregates
 from spark_hll.spark.arguments import (
     ColumnOrName,
@@ -28,6 +27,7 @@ from spark_hll.spark.arguments import (
     spelled,
 )
 from spark_hll.spark.group_by import aggregated
+from spark_hll.spark.sessions import source_bytes
 from spark_hll.workers.arrow_batches import column_names
 
 
@@ -182,7 +182,7 @@ class Timeline:
     def _is_small(self) -> bool:
         # Only a merge gives other labels, such as −0.0 and 0.0, one spelling.
         are_plain = all(isinstance(kind, _PLAIN_LABELS) for kind in self.sets.key_types)
-        return are_plain and physical_plan.source_bytes(self.sets.rows) <= _SMALL_TABLE_BYTES
+        return are_plain and source_bytes(self.sets.rows) <= _SMALL_TABLE_BYTES
 
     def _every_period(self, first_needed: Column) -> DataFrame:
         rows, keys = self.sets.rows, self.sets.keys

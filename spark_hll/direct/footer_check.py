@@ -12,7 +12,8 @@ import pyarrow as pa
 from spark_hll.direct.reader.footers import Footer
 from spark_hll.direct.reader.row_group_pruning import row_group_range
 from spark_hll.direct.reader.schema_mapping import Layout
-from spark_hll.direct.scan_spec import File, Files, NeedsSpark, Scan, naming_failures
+from spark_hll.direct.scan_spec import File, Files, Scan, naming_failures
+from spark_hll.workers.fallback import NeedsSpark
 
 _SAMPLED_FILES = 16
 _READS_EMPTY_PAGES = int(pa.__version__.split(".")[0]) >= 20

@@ -9,9 +9,9 @@ from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
 from spark_hll.direct.expressions.timezones import CYCLE_YEARS, INSTANT, Zone
-from spark_hll.direct.scan_spec import NeedsSpark
 from spark_hll.spark.jvm.py4j_batch import UTF8_STRING, Java, Many
 from spark_hll.spark.sessions import spark_context
+from spark_hll.workers.fallback import NeedsSpark
 
 _TIMES = "org.apache.spark.sql.catalyst.util.DateTimeUtils"
 _TRANSITION = "java.time.zone.ZoneOffsetTransition"

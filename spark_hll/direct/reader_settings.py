@@ -9,8 +9,9 @@ from functools import cached_property
 
 from pyspark.sql import SparkSession
 
-from spark_hll.direct.scan_spec import NeedsSpark, Rules
-from spark_hll.spark.sessions import setting, spark_context
+from spark_hll.direct.scan_spec import Rules
+from spark_hll.spark.sessions import hadoop_setting, setting
+from spark_hll.workers.fallback import NeedsSpark
 
 # Settings that tasks cannot follow, each with the value under which it does nothing.
 _OF_READING = {
@@ -53,8 +54,6 @@ class Settings:
 
     def __init__(self, spark: SparkSession, options: Mapping[str, str] | None = None) -> None:
         self._spark = spark
-        context = spark_context(spark)
-        self._hadoop = context._jsc.hadoopConfiguration() if context else None
         self._options = {}
         for name, value in (options or {}).items():
             if not _SPENT_OPTIONS.fullmatch(name.lower()):
@@ -64,11 +63,8 @@ class Settings:
 
     def get(self, name: str) -> str | None:
         """A value that has been set."""
-        value = self._options.get(name) or setting(self._spark, name)
-        if value is None and not name.startswith("spark."):
-            value = setting(self._spark, f"spark.hadoop.{name}")
-            return value or (self._hadoop.get(name) if self._hadoop else None)
-        return value
+        lookup = setting if name.startswith("spark.") else hadoop_setting
+        return self._options.get(name) or lookup(self._spark, name)
 
     def word(self, name: str, default: str) -> str:
         """A setting of Spark SQL's whose letter case means nothing, in capitals."""

@@ -11,10 +11,7 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 
 from spark_hll.direct.expressions.tree import Column, Expression, columns_in
-
-
-class NeedsSpark(ValueError):
-    """Only Spark's reader is known to give Spark's answer here. The message is the reason."""
+from spark_hll.workers.fallback import NeedsSpark
 
 
 class File(NamedTuple):

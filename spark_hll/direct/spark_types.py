@@ -6,8 +6,9 @@ from pyspark.sql.pandas.types import to_arrow_type
 
 from spark_hll.direct.expressions.timezones import INSTANT
 from spark_hll.direct.reader_settings import Settings
-from spark_hll.direct.scan_spec import Field, NeedsSpark
+from spark_hll.direct.scan_spec import Field
 from spark_hll.spark.arguments import FLAT_TYPES, check_type
+from spark_hll.workers.fallback import NeedsSpark
 
 _FIELD_ID = "parquet.field.id"
 

@@ -14,7 +14,6 @@ from pyspark.sql import types as T
 from spark_hll.core.registers import MIN_PRECISION
 from spark_hll.core.schemes import Scheme
 from spark_hll.core.sketch_column import empty_sketch, validity
-from spark_hll.direct.scan_spec import File
 from spark_hll.spark.arguments import Resolved, warn
 from spark_hll.spark.sessions import spark_context
 
@@ -76,14 +75,14 @@ def _holds_sketches(column: DataFrame) -> bool:
             return True
         # Only `direct=True` allows us to open a store.
         first = urlparse(column.inputFiles()[0])
-        file = File(fs.LocalFileSystem(), unquote(first.path), 0)
-        return first.scheme == "file" and starts_with_sketches(file, column.columns[0])
+        store, path = fs.LocalFileSystem(), unquote(first.path)
+        return first.scheme == "file" and starts_with_sketches(store, path, column.columns[0])
     return False
 
 
-def starts_with_sketches(file: File, name: str) -> bool:
+def starts_with_sketches(store: fs.FileSystem, path: str, name: str) -> bool:
     """Whether the first values of a Parquet file's column are sketches."""
-    with suppress(Exception), file.store.open_input_file(file.path) as source:
+    with suppress(Exception), store.open_input_file(path) as source:
         reader = pq.ParquetFile(source, buffer_size=1 << 16, pre_buffer=False)
         values = next(reader.iter_batches(_FIRST_VALUES, columns=[name])).column(0).drop_null()
         return len(values) > 0 and bool(validity(values).all())

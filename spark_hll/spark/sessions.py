@@ -1,8 +1,10 @@
 """Ask a session what it has, where classic Spark, Connect and serverless answer differently."""
 
+import math
+from contextlib import suppress
 from typing import Any
 
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 BATCH_BYTES_SETTING = "spark.sql.execution.arrow.maxBytesPerBatch"
@@ -29,6 +31,14 @@ def setting(spark: SparkSession, name: str) -> str | None:
         return None
 
 
+def hadoop_setting(spark: SparkSession, name: str) -> str | None:
+    """A setting of Hadoop's: as the session overrides it, or else as the cluster has it."""
+    value = setting(spark, name) or setting(spark, f"spark.hadoop.{name}")
+    if value is None and (context := spark_context(spark)):
+        return context._jsc.hadoopConfiguration().get(name)  # type: ignore[no-any-return]
+    return value
+
+
 def transfers_fast(spark: SparkSession) -> bool:
     """Whether Spark hands rows to Python without adding up the batch's size before each."""
     limit = setting(spark, BATCH_BYTES_SETTING) or ""
@@ -42,3 +52,20 @@ def parallelism(spark: SparkSession) -> int:
     # Connect does not say, but it cuts a range into that many partitions.
     partitions = spark.range(1 << 16).select(F.spark_partition_id().alias("id"))
     return int(partitions.agg(F.max("id")).collect()[0][0]) + 1
+
+
+def release_checkpoint(df: DataFrame) -> None:
+    """Free the rows of a `localCheckpoint` now. Spark does so only once it collects its garbage."""
+    if spark_context(df.sparkSession):
+        with suppress(Exception):
+            df._jdf.queryExecution().logical().rdd().unpersist(False)
+
+
+def source_bytes(df: DataFrame) -> float:
+    """Spark's guess at the size of the tables that a DataFrame reads; infinite if it has none."""
+    with suppress(Exception):  # Connect shows no plan, and some sources tell no size.
+        if spark_context(df.sparkSession):
+            leaves = df._jdf.queryExecution().analyzed().collectLeaves()
+            sizes = (leaves.apply(n).computeStats().sizeInBytes() for n in range(leaves.size()))
+            return sum(int(size if isinstance(size, int) else size.toString()) for size in sizes)
+    return math.inf

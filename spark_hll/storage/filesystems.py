@@ -9,13 +9,12 @@ from typing import Any
 from pyarrow import fs
 from pyspark.sql import SparkSession
 
-from spark_hll.direct.scan_spec import File, NeedsSpark
 from spark_hll.spark.sessions import spark_context
 from spark_hll.storage.globs import escaped
 
 Lookup = Callable[[str], str | None]
 
-_URI = re.compile(r"(?P<scheme>\w[\w+.-]+):(?://(?P<host>[^/?]*))?(?P<path>[/?].*)?", re.DOTALL)
+URI = re.compile(r"(?P<scheme>\w[\w+.-]+):(?://(?P<host>[^/?]*))?(?P<path>[/?].*)?", re.DOTALL)
 # A question mark is otherwise a wildcard, or part of a name.
 _OPTIONS = re.compile(
     r"\?(region|scheme|endpoint_override|allow_\w+|tls_\w+|smart_defaults|location|project_id"
@@ -30,19 +29,17 @@ _S3A_SETTINGS = {
     "session.token": "session_token",
 }
 _S3_KEYS = {"access_key", "secret_key", "session_token"}
-# The stores whose names mean the same to Hadoop and to pyarrow.
-_SHARED_SCHEMES = ("file", "s3", "s3a", "s3n", "gs", "hdfs", "abfs", "abfss")
 
 
 def has_scheme(location: str) -> bool:
     """Whether a location names its store."""
-    return bool(_URI.fullmatch(location))
+    return bool(URI.fullmatch(location))
 
 
 def locate(location: str | os.PathLike[str], settings: Lookup) -> tuple[Any, str]:
     """The file system, which workers get a copy of, and the path, with any wildcards left in."""
     text = os.fspath(location)
-    uri = _URI.fullmatch(text)
+    uri = URI.fullmatch(text)
     if not uri or uri["scheme"] == "file":
         path = uri["path"] or "/" if uri else text
         return fs.LocalFileSystem(), Path(os.path.normpath(Path(path).absolute())).as_posix()
@@ -69,7 +66,7 @@ def spark_name(
 ) -> str | None:
     """What Spark calls a location, whose pattern has these matches. None if it has no name."""
     text = os.fspath(location)
-    uri = _URI.fullmatch(text)
+    uri = URI.fullmatch(text)
     is_literal = matches == [pattern]
     if uri and uri["scheme"] != "file":
         return None if _OPTIONS.search(text) else escaped(text) if is_literal else text
@@ -77,32 +74,6 @@ def spark_name(
     return "file://" * bool(uri or spark_context(spark)) + (
         escaped(pattern) if is_literal else pattern
     )
-
-
-class Stores:
-    """Finds the files that Spark has named. Those of one bucket share a file system."""
-
-    def __init__(self, settings: Lookup) -> None:
-        self._settings = settings
-        self._default = (settings("fs.defaultFS") or "file:///").removesuffix("/")
-        self._roots: dict[str, tuple[Any, str]] = {}
-
-    def file(self, location: str, size: int = 0, **facts: Any) -> File:
-        """The file at a location, in which no character is special."""
-        uri = _URI.fullmatch(self._default + location if location[0] == "/" else location)
-        if not uri or uri["scheme"] not in _SHARED_SCHEMES:
-            raise NeedsSpark(f"pyarrow cannot open {location}")
-        host = uri["host"] or ""
-        if uri["scheme"] == "hdfs" and not host:
-            host = self._default.partition("hdfs://")[2]
-        root = f"{uri['scheme']}://{host}/"
-        if root not in self._roots:
-            try:
-                self._roots[root] = locate(root, self._settings)
-            except (OSError, ValueError) as error:
-                raise NeedsSpark(f"pyarrow cannot open {root}: {error}") from error
-        store, prefix = self._roots[root]
-        return File(store, prefix.rstrip("/") + uri["path"], size, **facts)
 
 
 def _s3_options(bucket: str, settings: Lookup) -> dict[str, str]:

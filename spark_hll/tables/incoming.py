@@ -12,7 +12,6 @@ from pyspark.sql import types as T
 
 from spark_hll.aggregate import api
 from spark_hll.core.formats import SketchError
-from spark_hll.direct.from_plan import physical_plan
 from spark_hll.spark import key_checks
 from spark_hll.spark.arguments import (
     as_list,
@@ -22,6 +21,7 @@ from spark_hll.spark.arguments import (
     resolve_groups,
     resolve_sketch,
 )
+from spark_hll.spark.sessions import release_checkpoint
 
 # In a sketch column's metadata: what must be the same for two sketches to merge with good sense.
 RECIPE = "spark_hll.recipe"
@@ -102,7 +102,7 @@ def holding(df: DataFrame, work: Callable[[DataFrame], _Result]) -> _Result:
             raise
         return work(df)
     finally:
-        physical_plan.release_checkpoint(held)
+        release_checkpoint(held)
 
 
 @contextmanager

@@ -6,12 +6,12 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from typing import NamedTuple
 
 from pyspark.sql import SparkSession
 
-from spark_hll.direct.reader_settings import Settings
-from spark_hll.spark.sessions import spark_context
+from spark_hll.spark.sessions import hadoop_setting, spark_context
 from spark_hll.storage.filesystems import has_scheme
 from spark_hll.storage.lock import locked
 from spark_hll.storage.path import Location
@@ -84,7 +84,7 @@ class Target(NamedTuple):
     def _folder(self) -> Location | None:
         """None where only Spark can go, which is enough for Delta."""
         try:
-            folder = Location.parse(self.path, Settings(self.spark).get)
+            folder = Location.parse(self.path, partial(hadoop_setting, self.spark))
             folder.info()
         except (OSError, ValueError):
             if self.using == "delta" or Entry.is_delta_at(self.spark, self.path):
@@ -125,7 +125,7 @@ def _for_spark(spark: SparkSession, path: str | os.PathLike[str]) -> str:
     text = os.fspath(path)
     if has_scheme(text):
         return text.rstrip("/")
-    default = Settings(spark).get("fs.defaultFS") or "file:"
+    default = hadoop_setting(spark, "fs.defaultFS") or "file:"
     if isinstance(path, str) and not default.startswith("file:"):
         if not text.startswith("/"):
             raise ValueError(f"Spark's paths lie on {default}; give {text!r} from its root")

@@ -16,11 +16,12 @@ from spark_hll.direct.from_paths.where_parser import Syntax
 from spark_hll.direct.jvm_timezones import session_zone
 from spark_hll.direct.reader.row_group_pruning import Pieces
 from spark_hll.direct.reader_settings import Settings
-from spark_hll.direct.scan_spec import File, Files, NeedsSpark, Scan
+from spark_hll.direct.scan_spec import File, Files, Scan
 from spark_hll.direct.spark_types import arrow_type, has_default, stored_field
 from spark_hll.spark.arguments import warn
 from spark_hll.storage.filesystems import locate, spark_name
 from spark_hll.storage.parquet_roots import Root, list_roots
+from spark_hll.workers.fallback import NeedsSpark
 
 Location = str | os.PathLike[str]
 

@@ -32,9 +32,9 @@ from spark_hll.direct.from_paths.where_parser import (
     names_in,
     operands,
 )
-from spark_hll.direct.scan_spec import NeedsSpark
 from spark_hll.direct.spark_types import arrow_type
 from spark_hll.spark.arguments import check_type
+from spark_hll.workers.fallback import NeedsSpark
 
 _SIGNS = {
     "equal": "=",

@@ -20,10 +20,10 @@ from spark_hll.direct.expressions.tree import (
     joined,
     negated,
 )
-from spark_hll.direct.scan_spec import NeedsSpark
 from spark_hll.direct.spark_types import readable_type
 from spark_hll.spark.arguments import is_collated
 from spark_hll.spark.jvm.py4j_batch import Java, Many, class_name, each, spark_type
+from spark_hll.workers.fallback import NeedsSpark
 
 PACKAGE = "org.apache.spark.sql.catalyst.expressions."
 

@@ -5,9 +5,10 @@ from typing import Any
 
 import pyarrow as pa
 
-from spark_hll.direct.scan_spec import Deletes, Field, InlineVector, NeedsSpark, StoredVector
+from spark_hll.direct.from_plan.stores import Stores
+from spark_hll.direct.scan_spec import Deletes, Field, InlineVector, StoredVector
 from spark_hll.spark.jvm.py4j_batch import OBJECT, Java, Many
-from spark_hll.storage.filesystems import Stores
+from spark_hll.workers.fallback import NeedsSpark
 
 FORMAT = "org.apache.spark.sql.delta.DeltaParquetFileFormat"
 # Delta filters on this column. Tasks drop deleted rows themselves, so all that are left pass.

@@ -8,12 +8,13 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from spark_hll.direct.from_plan import delta
+from spark_hll.direct.from_plan.stores import Stores
 from spark_hll.direct.reader_settings import Settings
-from spark_hll.direct.scan_spec import Field, Files, NeedsSpark
+from spark_hll.direct.scan_spec import Field, Files
 from spark_hll.direct.spark_types import has_default, readable_type, stored_field
 from spark_hll.direct.table import Table
 from spark_hll.spark.jvm.py4j_batch import Java, Many, class_name, each, spark_type, struct_fields
-from spark_hll.storage.filesystems import Stores
+from spark_hll.workers.fallback import NeedsSpark
 
 _SOURCES = "org.apache.spark.sql.execution.datasources"
 _SPLIT = f"{_SOURCES}.PartitionedFile"

@@ -11,20 +11,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 
+from spark_hll.direct.from_plan.stores import Stores
 from spark_hll.direct.reader_settings import Settings
-from spark_hll.direct.scan_spec import (
-    Deletes,
-    Field,
-    Files,
-    NeedsSpark,
-    PositionDeletes,
-    Rules,
-    StoredVector,
-)
+from spark_hll.direct.scan_spec import Deletes, Field, Files, PositionDeletes, Rules, StoredVector
 from spark_hll.direct.spark_types import readable_type
 from spark_hll.direct.table import Table
 from spark_hll.spark.jvm.py4j_batch import CONVERTERS, OBJECT, Java, Many, class_name, struct_fields
-from spark_hll.storage.filesystems import Stores
+from spark_hll.workers.fallback import NeedsSpark
 
 _ICEBERG = "org.apache.iceberg"
 _TASK, _FILE, _DELETES = (f"{_ICEBERG}.{n}" for n in ("FileScanTask", "ContentFile", "DeleteFile"))

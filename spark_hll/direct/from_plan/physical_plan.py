@@ -1,8 +1,6 @@
 """From the plan that Spark has made for a DataFrame to a scan that tasks can do themselves."""
 
-import math
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -12,11 +10,12 @@ from spark_hll.direct.expressions import operators
 from spark_hll.direct.expressions.tree import TRUE, Column, Expression, columns_in, joined
 from spark_hll.direct.from_plan import file_source, iceberg
 from spark_hll.direct.from_plan.catalyst import Scope
-from spark_hll.direct.scan_spec import NeedsSpark, Scan
+from spark_hll.direct.scan_spec import Scan
 from spark_hll.direct.spark_types import readable_type
 from spark_hll.direct.table import Table
 from spark_hll.spark.jvm.py4j_batch import Java, class_name, each, spark_type
 from spark_hll.spark.sessions import spark_context
+from spark_hll.workers.fallback import NeedsSpark
 
 _PACKAGE = "org.apache.spark.sql.execution."
 _STEPS = (f"{_PACKAGE}ProjectExec", f"{_PACKAGE}FilterExec")
@@ -44,23 +43,6 @@ def describe(rows: DataFrame) -> tuple[Scan, Table]:
         # If the query itself is at fault, Spark will say so when it runs.
         cause = " ".join(str(error).split())[:200]
         raise NeedsSpark(f"its plan cannot be read ({type(error).__name__}: {cause})") from error
-
-
-def source_bytes(df: DataFrame) -> float:
-    """Spark's guess at the size of the tables that a DataFrame reads; infinite if it has none."""
-    with suppress(Exception):  # Connect shows no plan, and some sources tell no size.
-        if spark_context(df.sparkSession):
-            leaves = df._jdf.queryExecution().analyzed().collectLeaves()
-            sizes = (leaves.apply(n).computeStats().sizeInBytes() for n in range(leaves.size()))
-            return sum(int(size if isinstance(size, int) else size.toString()) for size in sizes)
-    return math.inf
-
-
-def release_checkpoint(df: DataFrame) -> None:
-    """Free the rows of a `localCheckpoint` now. Spark does so only once it collects its garbage."""
-    if spark_context(df.sparkSession):
-        with suppress(Exception):
-            df._jdf.queryExecution().logical().rdd().unpersist(False)
 
 
 def _describe(java: Java, query: Any) -> tuple[Scan, Table]:

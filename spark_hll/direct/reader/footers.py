@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from spark_hll.direct.scan_spec import NeedsSpark, Rules
+from spark_hll.direct.scan_spec import Rules
+from spark_hll.workers.fallback import NeedsSpark
 
 _READ_BUFFER = 4 << 20
 _TAIL_BYTES = 64 << 10

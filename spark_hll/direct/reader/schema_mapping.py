@@ -14,7 +14,8 @@ from pyarrow import types
 from spark_hll.core.arrow_buffers import is_bytes
 from spark_hll.direct.expressions.tree import Column
 from spark_hll.direct.reader.footers import Footer, rebase_mode
-from spark_hll.direct.scan_spec import Field, NeedsSpark, Rules, Scan
+from spark_hll.direct.scan_spec import Field, Rules, Scan
+from spark_hll.workers.fallback import NeedsSpark
 
 _FIELD_ID = b"PARQUET:field_id"
 # Before these, Spark 2's calendar and time zones differ from today's.

@@ -18,7 +18,7 @@ from pyspark.sql import SparkSession
 from pyspark.sql import types as T
 
 from spark_hll.core.arrow_buffers import is_bytes
-from spark_hll.direct.scan_spec import NeedsSpark
+from spark_hll.workers.fallback import NeedsSpark
 
 OBJECT = "java.lang.Object"
 CONVERTERS = "scala.collection.JavaConverters"
