@@ -63,6 +63,12 @@ def in_backticks(name: str) -> str:
     return "`" + name.replace("`", "``") + "`"
 
 
+def name_parts(name: str) -> list[str]:
+    """Split a name of a table or a nested field at the dots outside backticks."""
+    found = re.findall(r"`((?:[^`]|``)*)`|([^.]+)", name)
+    return [escaped.replace("``", "`") or plain for escaped, plain in found]
+
+
 def aliased(columns: Sequence[Column], names: Sequence[str]) -> list[Column]:
     """Name expressions. After `toDF`, Spark would still mark their names as generated."""
     return [column.alias(name) for column, name in zip(columns, names, strict=True)]

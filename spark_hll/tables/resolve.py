@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from pyspark.sql import SparkSession
 
+from spark_hll.spark.arguments import name_parts
 from spark_hll.spark.sessions import hadoop_setting, spark_context
 from spark_hll.storage.filesystems import has_scheme
 from spark_hll.storage.lock import locked
@@ -27,7 +28,7 @@ from spark_hll.tables.merge_statement import Lake
 from spark_hll.tables.parquet_folder import Folder
 
 FORMATS = ("delta", "iceberg", "parquet")
-_PART = r"`((?:[^`]|``)+)`|(\w+)"
+_PART = r"`(?:[^`]|``)+`|\w+"
 _NAME = re.compile(rf"(?:{_PART})(?:\.(?:{_PART}))*")
 
 
@@ -58,7 +59,7 @@ class Target(NamedTuple):
                 f"{table!r} is no table's name; put its odd parts in backquotes, or for a folder "
                 f"write {'./' + table!r}"
             )
-        parts = [odd.replace("``", "`") or plain for odd, plain in re.findall(_PART, table)]
+        parts = name_parts(table)
         if len(parts) == 2 and "/" in parts[1] and parts[0].lower() in FORMATS:
             return cls(spark, [], _for_spark(spark, parts[1]), using or parts[0].lower())
         return cls(spark, parts, "", using)

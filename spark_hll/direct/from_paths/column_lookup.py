@@ -1,6 +1,5 @@
 """The columns of a table that no DataFrame stands for, found by name as Spark finds them."""
 
-import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,7 +8,7 @@ from pyspark.sql import types as T
 from spark_hll.direct.expressions.tree import Column
 from spark_hll.direct.reader_settings import Settings
 from spark_hll.direct.spark_types import arrow_type
-from spark_hll.spark.arguments import missing_column
+from spark_hll.spark.arguments import missing_column, name_parts
 
 
 class Found(NamedTuple):
@@ -34,7 +33,7 @@ class Catalog:
     def find(self, name: str) -> Found:
         """A name is first taken as it stands, and then split at its dots."""
         literal = any(self._fold(field.name) == self._fold(name) for field in self.fields)
-        return self.find_parts([name] if literal else _name_parts(name) or [name])
+        return self.find_parts([name] if literal else name_parts(name) or [name])
 
     def find_parts(self, parts: Sequence[str]) -> Found:
         """`find`, for a name that is split already."""
@@ -51,9 +50,3 @@ class Catalog:
         return Found(
             self.fields[positions[0]], tuple(positions[1:]), T.StructField(parts[-1], kind)
         )
-
-
-def _name_parts(name: str) -> list[str]:
-    """Split at the dots outside backticks."""
-    found = re.findall(r"`((?:[^`]|``)*)`|([^.]+)", name)
-    return [quoted.replace("``", "`") or plain for quoted, plain in found]
