@@ -14,11 +14,11 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from spark_hll.analysis.units import UNITS
 from spark_hll.spark.arguments import as_column
 
 Moment = dt.date | dt.datetime | str | Column
 
-UNITS = ("hour", "day", "week", "month", "quarter", "year")
 # Over 270 years of days, and far from overflowing a date.
 MAX_PERIODS = 100_000
 # The metadata in which a result's column tells plots of any unit but days.

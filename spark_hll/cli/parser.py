@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from typing import Any, NoReturn
 
 from spark_hll import __version__
+from spark_hll.analysis.units import UNITS
 
-_UNITS = ("hour", "day", "week", "month", "quarter", "year")
 TYPES = ("string", "bigint", "double", "date", "timestamp")
 
 
@@ -55,9 +55,9 @@ _FLAGS = {
     "--periods": _flag(
         "N,N", "in the unit: a window's length, or the offsets from each start", type=_periods
     ),
-    "--unit": _flag("UNIT", f"of time: {', '.join(_UNITS)} (default: day)", choices=_UNITS),
+    "--unit": _flag("UNIT", f"of time: {', '.join(UNITS)} (default: day)", choices=UNITS),
     "--reset": _flag(
-        "UNIT", "start anew in each of these, as for the month to date", choices=_UNITS
+        "UNIT", "start anew in each of these, as for the month to date", choices=UNITS
     ),
     "--since": _flag("DATE", "start the result here; unlike --where, it still looks further back"),
     "--fill": _flag(None, "give idle periods a row too", action="store_true"),
