@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from spark_hll import estimators
 from spark_hll.core.accumulator import Accumulator
 from spark_hll.core.arrays import Bytes
-from spark_hll.core.formats import Stored, code_of, decode, encode, meet, scheme_of
+from spark_hll.core.formats import Stored, code_of, common_scheme_by_row, decode, encode, scheme_of
 from spark_hll.core.formats.registry import at_precision, chosen_scheme
 from spark_hll.core.hashing.python_values import key_batches
 from spark_hll.core.registers import (
@@ -266,7 +266,7 @@ class Sketch:
         pair = self, other
         empty = [_is_empty(one._batch()) for one in pair]
         codes = [np.array([code_of(one._state.scheme)]) for one in pair]
-        scheme = scheme_of(meet(codes, [np.array([one]) for one in empty])[0])
+        scheme = scheme_of(common_scheme_by_row(codes, [np.array([one]) for one in empty])[0])
         filled = [one.q for one, is_empty in zip(pair, empty, strict=True) if not is_empty]
         return Sketch()._start(scheme, min(filled, default=max(self.q, other.q)))
 

@@ -78,7 +78,7 @@ def assert_direct(df, key, by=(), spark_reads_some=False):
     return assert_equal_results(found, hll.sketch(df, key, by=by))
 
 
-def assert_detour(df, key, by=(), *, reason):
+def assert_fallback(df, key, by=(), *, reason):
     """`direct=True` warns once, at the caller's line, and gives the result of the usual route."""
     with pytest.warns(UserWarning, match=f"(?s)direct.*{reason}") as caught:
         found = hll.sketch(df, key, by=by, direct=True)

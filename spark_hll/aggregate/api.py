@@ -194,7 +194,7 @@ def _sketch(
     on_detour: _OnDetour,
     confidence: float | None = None,
 ) -> DataFrame:
-    """The groups and a sketch for each key, named by position. See `Recipe` for `confidence`."""
+    """The groups and a sketch for each key, named by position."""
     precision, schemes = scheme.precision, [_scheme_for(key, scheme) for key in keys]
     parts = [part for key in keys for part in key]
     for part in parts:
@@ -226,23 +226,23 @@ def _sketch(
         T.StructField(field.name, field.dataType, field.nullable or not fits_jvm)
         for field in rows.schema.fields[: len(groups)]
     ]
-    recipe = arrow_plan.Recipe(fields, [len(key) for key in keys], schemes, confidence)
+    spec = arrow_plan.AggregationSpec(fields, [len(key) for key in keys], schemes, confidence)
 
-    def by_spark(rows: DataFrame, recipe: arrow_plan.Recipe) -> DataFrame:
+    def by_spark(rows: DataFrame, spec: arrow_plan.AggregationSpec) -> DataFrame:
         if not in_jvm:
-            return arrow_plan.sketch_rows(rows, recipe)
+            return arrow_plan.sketch_rows(rows, spec)
         # Sketches that are only estimated need no canonical form.
-        agg = F.hll_sketch_agg if recipe.confidence else native_aggregates.sketch_agg
+        agg = F.hll_sketch_agg if spec.confidence else native_aggregates.sketch_agg
         sketches = aliased([agg(key, precision) for key in native], names)
         # As an expression, a label sheds its column's metadata, as it does on the other routes.
         return aggregated(rows, aliased(list(map(F.coalesce, labels)), labels), *sketches)
 
     if on_detour:
         try:
-            return sketch_directly(rows, recipe, by_spark)
+            return sketch_directly(rows, spec, by_spark)
         except NeedsSpark as reason:
             on_detour(str(reason))
-    return by_spark(rows, recipe)
+    return by_spark(rows, spec)
 
 
 def _scheme_for(key: list[Resolved], scheme: Scheme) -> Scheme:

@@ -12,7 +12,7 @@ from pyspark.sql import types as T
 from spark_hll.core.registers import DEFAULT_PRECISION
 from spark_hll.core.schemes import Scheme
 from spark_hll.direct import splits
-from spark_hll.direct.reader.reader import read_shares
+from spark_hll.direct.reader.reader import read_splits
 from spark_hll.direct.scan_spec import Files, Scan
 from spark_hll.spark import native_aggregates
 from spark_hll.spark.arguments import is_collated, schema_by_position
@@ -27,7 +27,7 @@ _Step = Callable[[Batches], Batches]
 _FEW_TASKS = 16
 
 
-class Recipe(NamedTuple):
+class AggregationSpec(NamedTuple):
     """What to make of rows (labels, then the parts of each key). Each key has its scheme.
 
     With a `confidence`, the one key's sketches are wanted only for their counts. Where that spares
@@ -40,18 +40,18 @@ class Recipe(NamedTuple):
     confidence: float | None = None
 
 
-def sketch_rows(rows: DataFrame, recipe: Recipe) -> DataFrame:
+def sketch_rows(rows: DataFrame, spec: AggregationSpec) -> DataFrame:
     """A row (labels, sketches) for each group."""
-    return _aggregate(rows, _fold(iter, recipe), recipe)
+    return _aggregate(rows, _fold(iter, spec), spec)
 
 
 def sketch_files(
-    spark: SparkSession, scan: Scan, files: Files, read_share: float, recipe: Recipe
+    spark: SparkSession, scan: Scan, files: Files, read_fraction: float, spec: AggregationSpec
 ) -> DataFrame:
-    """`sketch_rows`, for rows that tasks read themselves. `read_share` of the files is read."""
-    dealt, count = splits.dealt(spark, files, read_share)
-    fold = _fold(partial(read_shares, scan=scan), recipe)
-    return _aggregate(dealt, fold, recipe, reducers=count if count <= _FEW_TASKS else None)
+    """`sketch_rows`, for rows that tasks read themselves. `read_fraction` of the files is read."""
+    assigned, count = splits.assign(spark, files, read_fraction)
+    fold = _fold(partial(read_splits, scan=scan), spec)
+    return _aggregate(assigned, fold, spec, reducers=count if count <= _FEW_TASKS else None)
 
 
 def merge_rows(
@@ -59,29 +59,29 @@ def merge_rows(
 ) -> DataFrame:
     """From rows (labels, sketches) to one for each group."""
     count = len(rows.columns) - len(labels)
-    recipe = Recipe(labels, [1] * count, [Scheme(DEFAULT_PRECISION)] * count)
+    spec = AggregationSpec(labels, [1] * count, [Scheme(DEFAULT_PRECISION)] * count)
     return _aggregate(
-        rows, partial(aggregation.merge_partition, labels=len(labels), budget=budget), recipe
+        rows, partial(aggregation.merge_partition, labels=len(labels), budget=budget), spec
     )
 
 
-def _fold(rows_of: _Step, recipe: Recipe) -> _Step:
-    labels, widths, schemes = len(recipe.labels), recipe.key_widths, recipe.schemes
+def _fold(rows_of: _Step, spec: AggregationSpec) -> _Step:
+    labels, widths, schemes = len(spec.labels), spec.key_widths, spec.schemes
     return lambda batches: aggregation.sketch_partition(rows_of(batches), labels, widths, schemes)
 
 
 def _aggregate(
-    df: DataFrame, fold: _Step, recipe: Recipe, reducers: int | None = None
+    df: DataFrame, fold: _Step, spec: AggregationSpec, reducers: int | None = None
 ) -> DataFrame:
     """Fold each partition into partial sketches, and merge those into one row for each group.
 
     Both have labels and then sketches, named by position.
     """
-    label_types = [field.dataType for field in recipe.labels]
-    labels, types = len(label_types), [*label_types, *[T.BinaryType()] * len(recipe.key_widths)]
+    label_types = [field.dataType for field in spec.labels]
+    labels, types = len(label_types), [*label_types, *[T.BinaryType()] * len(spec.key_widths)]
     names, collated = column_names(len(types)), any(map(is_collated, label_types))
     # Otherwise there is more to do after the reducers, which needs the sketches.
-    confidence = recipe.confidence if labels and not collated else None
+    confidence = spec.confidence if labels and not collated else None
 
     def send(batches: Batches) -> Iterator[pa.RecordBatch]:
         return shuffle_packing.pack(fold(batches), labels)
@@ -96,7 +96,7 @@ def _aggregate(
         sent = sent.repartition(reducers, "_0") if reducers else sent.repartition("_0")
     sent = sent.sortWithinPartitions("_0") if labels else sent.repartition(1)
     schema = schema_by_position([*label_types, COUNTS_TYPE] if confidence else types)
-    for field, label in zip(schema.fields, recipe.labels, strict=False):
+    for field, label in zip(schema.fields, spec.labels, strict=False):
         field.nullable = label.nullable
     merged = sent.mapInArrow(as_task(receive), schema)
     if confidence:
@@ -112,4 +112,4 @@ def _aggregate(
         column = F.col(name) if labels else F.first(name)
         return native_aggregates.or_empty(column, scheme).alias(name)
 
-    return merged.select(*names[:labels], *map(finished, names[labels:], recipe.schemes))
+    return merged.select(*names[:labels], *map(finished, names[labels:], spec.schemes))

@@ -114,10 +114,10 @@ def _sketch(
             for file in files.files[:1]
         ):
             key_checks.warn_of_sketches(field.name)
-    recipe = arrow_plan.Recipe(
+    spec = arrow_plan.AggregationSpec(
         labels, list(key_widths.values()), [Scheme(precision)] * len(key_widths)
     )
-    sketches = arrow_plan.sketch_files(spark, scan, files, paths.read_share(scan), recipe)
+    sketches = arrow_plan.sketch_files(spark, scan, files, paths.read_fraction(scan), spec)
     parts = (one.selected.dataType for one in found[groups:])
     kinds = {name: list(islice(parts, width)) for name, width in key_widths.items()}
     return key_checks.noting_key_types(sketches.toDF(*result_names), kinds)

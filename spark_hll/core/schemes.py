@@ -71,7 +71,7 @@ class Scheme:
         """The scheme that a sketch of this one folds down to."""
         return replace(self, precision=precision)
 
-    def meet(self, other: Self) -> Self:
+    def common_scheme(self, other: Self) -> Self:
         """The scheme of the union of two filled sketches of this format."""
         return self.at(min(self.precision, other.precision))
 

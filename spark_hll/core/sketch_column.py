@@ -14,10 +14,10 @@ from spark_hll.core.formats import (
     Stored,
     check_column_type,
     code_of,
+    common_scheme_by_group,
+    common_scheme_by_row,
     decode,
     encode,
-    meet,
-    meet_groups,
     scheme_of,
 )
 from spark_hll.core.formats.registry import at_precision
@@ -53,7 +53,9 @@ def decoded_rows(columns: Sequence[pa.Array]) -> Iterator[tuple[Ints, list[Sketc
     A row's sketches are folded to the scheme in which they meet, which the whole batch shares.
     """
     stored = [Stored.read(column) for column in columns]
-    codes = meet([column.codes for column in stored], [column.empty for column in stored])
+    codes = common_scheme_by_row(
+        [column.codes for column in stored], [column.empty for column in stored]
+    )
     complete = ~np.any([column.null for column in stored], axis=0)
     weights = np.max([_decoded_bytes(column) for column in stored], axis=0)
     for code in distinct_values(codes[complete]):
@@ -72,7 +74,7 @@ def decoded_pairs(
     Yields the numbers of some pairs, their left and right sketches, and each pair's place in those.
     """
     stored = Stored.read(column)
-    codes = meet(
+    codes = common_scheme_by_row(
         [stored.codes[left], stored.codes[right]], [stored.empty[left], stored.empty[right]]
     )
     for code in distinct_values(codes):
@@ -86,7 +88,9 @@ def decoded_pairs(
 def merge_groups(column: pa.Array, groups: Ints, count: int) -> pa.Array:
     """Merge the sketches of each of the groups 0 to count − 1: NULL if it has only NULLs."""
     stored = Stored.read(column)
-    return _merge_at(stored, groups, meet_groups(stored.codes, stored.empty, groups, count))
+    return _merge_at(
+        stored, groups, common_scheme_by_group(stored.codes, stored.empty, groups, count)
+    )
 
 
 def merge_rows(columns: Sequence[pa.Array]) -> pa.Array:

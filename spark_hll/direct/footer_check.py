@@ -49,7 +49,7 @@ class Sample(NamedTuple):
             except (NeedsSpark, TypeError) as reason:
                 raise NeedsSpark(f"in {file.path}, {reason}") from None
 
-    def read_share(self, scan: Scan) -> float:
+    def read_fraction(self, scan: Scan) -> float:
         """How much of the files a scan reads, going by their first row groups."""
         wanted = total = 0
         for number, footer in enumerate(self.footers):

@@ -126,7 +126,7 @@ class Scan(NamedTuple):
         return columns_in(*self.outputs, self.condition)
 
 
-class Share(NamedTuple):
+class InputSplit(NamedTuple):
     """The work of one task: for each file, the bytes in which a row group's middle must lie."""
 
     files: Files
@@ -137,9 +137,9 @@ class Share(NamedTuple):
         return zlib.compress(pickle.dumps(self), 1)
 
     @staticmethod
-    def unpack(packed: bytes) -> Share:
+    def unpack(packed: bytes) -> InputSplit:
         """The inverse of `pack`."""
-        share: Share = pickle.loads(zlib.decompress(packed))
+        share: InputSplit = pickle.loads(zlib.decompress(packed))
         return share
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from pyspark.sql import DataFrame, SparkSession
 
-from spark_hll.direct.scan_spec import Files, Share
+from spark_hll.direct.scan_spec import Files, InputSplit
 from spark_hll.spark.jvm.py4j_batch import OBJECT, Java
 from spark_hll.spark.sessions import parallelism, spark_context
 
@@ -17,18 +17,18 @@ _LEAST_READ_SHARE = 1 / 16
 _SCHEMA = "number int, share binary"
 
 
-def dealt(spark: SparkSession, files: Files, read_share: float) -> tuple[DataFrame, int]:
+def assign(spark: SparkSession, files: Files, read_fraction: float) -> tuple[DataFrame, int]:
     """A partition for each share, which holds it as bytes, and how many there are."""
     cores = parallelism(spark)
     size = sum(file.size + _OPEN_COST for file in files.files)
-    packed = [share.pack() for share in cut(files, task_count(size, read_share, cores))]
+    packed = [share.pack() for share in cut(files, task_count(size, read_fraction, cores))]
     rows = _local_table(spark, list(enumerate(packed)))
     if len(packed) > cores:
         rows = rows.repartitionByRange(len(packed), "number")
     return rows.select("share"), len(packed)
 
 
-def cut(files: Files, count: int) -> list[Share]:
+def cut(files: Files, count: int) -> list[InputSplit]:
     """Lay the files end to end, and cut them into equal shares.
 
     A row group belongs to the share that holds its middle, so no footer is needed here.
@@ -39,13 +39,13 @@ def cut(files: Files, count: int) -> list[Share]:
         start, stop = (int(edges[-1]) * end // count for end in (number, number + 1))
         mine = np.flatnonzero((edges[:-1] < stop) & (edges[1:] > start))
         spans = [range(start - edge, stop - edge) for edge in edges[mine].tolist()]
-        shares.append(Share(files.take(mine.tolist()), spans))
+        shares.append(InputSplit(files.take(mine.tolist()), spans))
     return shares
 
 
-def task_count(size: int, read_share: float, cores: int) -> int:
+def task_count(size: int, read_fraction: float, cores: int) -> int:
     """Whole waves of tasks, as few as keep each task short, and none with next to nothing."""
-    waves = math.ceil(size * max(read_share, _LEAST_READ_SHARE) / (cores * _MOST_TASK_BYTES))
+    waves = math.ceil(size * max(read_fraction, _LEAST_READ_SHARE) / (cores * _MOST_TASK_BYTES))
     return max(1, min(waves * cores, size // _LEAST_TASK_BYTES))
 
 

@@ -8,7 +8,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from spark_hll.core.formats import meet_groups, scheme_of
+from spark_hll.core.formats import common_scheme_by_group, scheme_of
 from spark_hll.core.schemes import Scheme
 from spark_hll.core.sketch_column import validity
 from spark_hll.spark import udfs
@@ -98,7 +98,7 @@ def _common_scheme(table: Table, given: list[int], held: list[int]) -> Scheme | 
     """The table's finest, or else the batch's coarsest; None while all sketches are empty."""
     # Two formats are refused even under other labels: the table could not be merged as a whole.
     codes = np.array(given + held, np.int64)
-    meet_groups(np.abs(codes), codes < 0, np.zeros_like(codes), 1)
+    common_scheme_by_group(np.abs(codes), codes < 0, np.zeros_like(codes), 1)
     coarsest = min(_filled(given), key=attrgetter("precision"), default=None)
     finest = max(_filled(held), key=attrgetter("precision"), default=coarsest)
     if coarsest and finest and coarsest.precision < finest.precision:

@@ -9,7 +9,7 @@ import pyarrow as pa
 from spark_hll.core.accumulator import Accumulator, results
 from spark_hll.core.arrays import Bools, Ints, slices_by_weight
 from spark_hll.core.arrow_buffers import fixed_values
-from spark_hll.core.formats import Stored, encode, meet
+from spark_hll.core.formats import Stored, common_scheme_by_row, encode
 from spark_hll.core.ragged import places_in_runs, run_starts, totals
 from spark_hll.core.schemes import Scheme
 from spark_hll.core.sketch_column import as_binary, by_scheme, decoded_at, merge_groups
@@ -53,7 +53,9 @@ def _codes_after(stored: Stored, steps: Sequence[Step]) -> Ints:
     """The scheme that each row ends in."""
     codes, empty = stored.codes.copy(), stored.empty.copy()
     for targets, sources in steps:
-        codes[targets] = meet([codes[targets], codes[sources]], [empty[targets], empty[sources]])
+        codes[targets] = common_scheme_by_row(
+            [codes[targets], codes[sources]], [empty[targets], empty[sources]]
+        )
         empty[targets] &= empty[sources]
     return codes
 

@@ -15,7 +15,7 @@ import spark_hll as hll
 from spark_hll.direct import splits
 from spark_hll.direct.from_paths.dataset import Paths
 from spark_hll.direct.reader import reader
-from spark_hll.direct.scan_spec import File, Files, Share
+from spark_hll.direct.scan_spec import File, Files, InputSplit
 from tests.support import assert_same_as_spark as assert_same
 from tests.support import needs_collations, only, rows, stored, write
 
@@ -186,7 +186,7 @@ def test_tasks_are_sized_by_the_columns_that_they_read(spark, tmp_path):
     write(tmp_path / "a.parquet", **dict(zip("abcd", noise, strict=True)))
     paths = Paths(spark, [tmp_path])
     scan, _ = paths.scan([paths.catalog.find("A")], None)
-    assert paths.read_share(scan) == pytest.approx(1 / 4, rel=0.01)
+    assert paths.read_fraction(scan) == pytest.approx(1 / 4, rel=0.01)
     sized = [splits.task_count(8 << 30, share, cores=2) for share in (1, 1 / 4, 0)]
     assert sized == [32, 8, 2]
     assert splits.task_count(1000, 1, cores=64) == 1
@@ -197,10 +197,10 @@ def test_tasks_are_sized_by_the_columns_that_they_read(spark, tmp_path):
 def test_a_task_gets_only_its_own_files(spark, tasks):
     size = tasks * (256 << 20) // 600 - (64 << 10)
     files = Files([File(None, f"{number}.parquet", size) for number in range(600)], {})
-    dealt, _ = splits.dealt(spark, files, read_share=1)
+    dealt, _ = splits.dealt(spark, files, read_fraction=1)
 
     def names(batches):
-        mine = [Share.unpack(one) for batch in batches for one in batch[0].to_pylist()]
+        mine = [InputSplit.unpack(one) for batch in batches for one in batch[0].to_pylist()]
         yield pa.record_batch([[[file.path for one in mine for file in one.files.files]]], ["n"])
 
     own = [row.n for row in dealt.mapInArrow(names, "n array<string>").collect()]

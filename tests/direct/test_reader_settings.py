@@ -11,8 +11,8 @@ import spark_hll as hll
 from tests.support import (
     ON_CONNECT,
     SPARK_VERSION,
-    assert_detour,
     assert_direct,
+    assert_fallback,
     assert_same_as_spark,
     needs_classic,
     rows,
@@ -66,7 +66,7 @@ def test_setting(spark, tmp_path, session_settings, name, value, files, followed
     if followed and not ON_CONNECT:
         assert_direct(spark.read.parquet(str(tmp_path)), "n", by="v")
     else:
-        assert_detour(spark.read.parquet(str(tmp_path)), "n", by="v", reason="")
+        assert_fallback(spark.read.parquet(str(tmp_path)), "n", by="v", reason="")
 
 
 @pytest.mark.portable
@@ -142,4 +142,4 @@ def test_options_of_the_reader(spark, tmp_path, option, value, reason):
     df = spark.read.option(option, value)
     if option != "datetimeRebaseMode":
         df = df.option("datetimeRebaseMode", "CORRECTED")
-    assert_detour(df.parquet(str(tmp_path)), "day", reason=reason)
+    assert_fallback(df.parquet(str(tmp_path)), "day", reason=reason)

@@ -7,7 +7,7 @@ from pyspark.sql import functions as F
 
 import spark_hll as hll
 from spark_hll.cli import main
-from tests.support import assert_detour, assert_direct, assert_equal_results, only, rows, stored
+from tests.support import assert_direct, assert_equal_results, assert_fallback, only, rows, stored
 
 VECTORS = {"delta.enableDeletionVectors": "true"}
 MERGE_ON_READ = {f"write.{how}.mode": "merge-on-read" for how in ("delete", "update")}
@@ -89,9 +89,9 @@ def test_required_columns_and_an_empty_table(spark, using):
 @both
 def test_limits_and_metadata_columns_are_left_to_spark(create, using):
     table = create(using)
-    assert_detour(table.df.limit(2999), F.lit(1), reason="a limit")
+    assert_fallback(table.df.limit(2999), F.lit(1), reason="a limit")
     column = "_metadata.file_name" if using == "delta" else "_file"
-    assert_detour(table.df.select(F.col(column).alias("f")), "f", reason="file")
+    assert_fallback(table.df.select(F.col(column).alias("f")), "f", reason="file")
 
 
 @both

@@ -11,7 +11,7 @@ import pytest
 from pyspark.sql import functions as F
 
 from spark_hll.direct.from_plan import delta
-from tests.support import assert_detour, assert_direct, stored
+from tests.support import assert_direct, assert_fallback, stored
 
 VECTORS = {"delta.enableDeletionVectors": "true"}
 
@@ -126,7 +126,7 @@ def test_the_change_feed_and_unknown_features_are_left_to_spark(spark, create, m
     table = create("delta", "", VECTORS | {"delta.enableChangeDataFeed": "true"})
     table.sql("DELETE FROM {} WHERE id = 1")
     feed = spark.read.options(readChangeFeed=True, startingVersion=1).table(table.name)
-    assert assert_detour(feed, "id", reason="only Spark") == [(stored([1]),)]
+    assert assert_fallback(feed, "id", reason="only Spark") == [(stored([1]),)]
     # Delta itself refuses a feature that it does not know, so we forget one that it does.
     monkeypatch.setattr(delta, "_KNOWN_FEATURES", delta._KNOWN_FEATURES - {"deletionVectors"})
-    assert_detour(table.df, "id", reason="the feature deletionVectors")
+    assert_fallback(table.df, "id", reason="the feature deletionVectors")

@@ -5,7 +5,7 @@ import pyarrow.parquet as pq
 from pyspark.sql import functions as F
 
 import spark_hll as hll
-from tests.support import assert_detour, assert_direct, stored, write
+from tests.support import assert_direct, assert_fallback, stored, write
 
 
 def java_table(table):
@@ -99,15 +99,15 @@ def test_spark_reads_only_the_files_that_equality_deletes_touch(spark, create, t
 def test_other_file_formats_types_and_tables_are_left_to_spark(spark, create):
     table = create("iceberg")
     files = spark.table(f"{table.name}.files")
-    assert_detour(files, "record_count", reason="no Iceberg table of data")
+    assert_fallback(files, "record_count", reason="no Iceberg table of data")
     uuid = getattr(spark._jvm.org.apache.iceberg.types, "Types$UUIDType").get()
     java_table(table).updateSchema().addColumn("token", uuid).commit()
     table.sql("REFRESH TABLE {}")
     table.append("'123e4567-e89b-12d3-a456-426614174000'")
-    assert_detour(table.df, "token", reason="type uuid")
+    assert_fallback(table.df, "token", reason="type uuid")
     table.sql("ALTER TABLE {} SET TBLPROPERTIES ('write.format.default' = 'avro')")
     table.append("NULL", start=4000)
-    assert assert_detour(table.df, "id", reason="AVRO files") == [(stored(range(5000)),)]
+    assert assert_fallback(table.df, "id", reason="AVRO files") == [(stored(range(5000)),)]
 
 
 def test_a_branch_and_a_file_in_several_splits(spark, create):

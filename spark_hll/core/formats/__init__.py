@@ -4,7 +4,11 @@ A format is a module that `stored.FORMATS` lists, with the members of `stored.Fo
 """
 
 from spark_hll.core.formats.binary_column import SketchError
-from spark_hll.core.formats.compatibility import meet, meet_groups, mixed_formats
+from spark_hll.core.formats.compatibility import (
+    common_scheme_by_group,
+    common_scheme_by_row,
+    mixed_formats,
+)
 from spark_hll.core.formats.registry import (
     FORMATS,
     NO_SCHEME,
@@ -23,10 +27,10 @@ __all__ = [
     "Stored",
     "check_column_type",
     "code_of",
+    "common_scheme_by_group",
+    "common_scheme_by_row",
     "decode",
     "encode",
-    "meet",
-    "meet_groups",
     "mixed_formats",
     "scheme_of",
 ]

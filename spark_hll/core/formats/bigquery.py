@@ -78,7 +78,7 @@ class BigQuery(Foreign):
         sparse = min(usual, self.sparse_precision) if precision < self.precision else usual
         return BigQuery(precision, self.key_type << 8 | sparse)
 
-    def meet(self, other: BigQuery) -> BigQuery:
+    def common_scheme(self, other: BigQuery) -> BigQuery:
         if len(kinds := {self.key_type, other.key_type} - {0}) > 1:
             first, second = (_KEY_TYPES.get(kind, f"type {kind}") for kind in sorted(kinds))
             raise SketchError(
@@ -90,7 +90,7 @@ class BigQuery(Foreign):
 
     def for_integers(self, are_integers: bool) -> BigQuery:
         kind = _INTEGERS if are_integers else _TEXT
-        return self.meet(BigQuery(self.precision, kind << 8 | self.variant & 0xFF))
+        return self.common_scheme(BigQuery(self.precision, kind << 8 | self.variant & 0xFF))
 
     def hash_integers(self, values: Ints) -> Words:
         return fingerprint_words(values.view(np.uint64))

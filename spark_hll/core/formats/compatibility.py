@@ -16,7 +16,7 @@ from spark_hll.core.formats.registry import NO_SCHEME, code_of, scheme_of
 _NULL = 2 * NO_SCHEME + 1
 
 
-def meet_groups(codes: Ints, empty: Bools, groups: Ints, count: int) -> Ints:
+def common_scheme_by_group(codes: Ints, empty: Bools, groups: Ints, count: int) -> Ints:
     """The code of each of the groups 0 to count − 1: NO_SCHEME if it has only NULLs."""
     states, met = 2 * codes + empty, np.full(count, _NULL)
     for state in distinct_values(states):
@@ -27,13 +27,13 @@ def meet_groups(codes: Ints, empty: Bools, groups: Ints, count: int) -> Ints:
     return np.asarray(met >> 1)
 
 
-def meet(codes: list[Ints], empty: list[Bools]) -> Ints:
+def common_scheme_by_row(codes: list[Ints], empty: list[Bools]) -> Ints:
     """The code of each row of several columns."""
     if len(codes) == 1:
         return codes[0]
     count = len(codes[0])
     rows = np.tile(np.arange(count), len(codes))
-    return meet_groups(np.concatenate(codes), np.concatenate(empty), rows, count)
+    return common_scheme_by_group(np.concatenate(codes), np.concatenate(empty), rows, count)
 
 
 def mixed_formats(first: str, second: str) -> SketchError:
@@ -58,5 +58,5 @@ def _meet_two(first: int, second: int) -> int:
         return max(states)
     filled = [state for state in states if not state & 1]
     if len(filled) == 2:
-        return 2 * code_of(a.meet(b))
+        return 2 * code_of(a.common_scheme(b))
     return filled[0] if filled else max(states)

@@ -62,7 +62,7 @@ class Postgres(Foreign):
     def collisions(self) -> Collisions:
         return Collisions(2.0**-64, is_even=True)
 
-    def meet(self, other: Postgres) -> Postgres:
+    def common_scheme(self, other: Postgres) -> Postgres:
         code = min(one.variant & _AUTOMATIC for one in (self, other))
         variant = min(self.width, other.width) << 8 | self.variant & other.variant & _SPARSE_ALLOWED
         return Postgres(min(self.precision, other.precision), variant | code)

@@ -115,6 +115,6 @@ class Paths:
         # Types that clash do so for Spark too, and a task says it better, if it needs the file.
         self._sample.check(scan, tolerated=(TypeError,))
 
-    def read_share(self, scan: Scan) -> float:
+    def read_fraction(self, scan: Scan) -> float:
         """How much of the files a scan reads."""
-        return self._sample.read_share(scan)
+        return self._sample.read_fraction(scan)

@@ -13,7 +13,7 @@ from spark_hll.direct.reader import deletion_vectors
 from spark_hll.direct.reader.footers import Footer, open_reader
 from spark_hll.direct.reader.row_group_pruning import Pieces, Range, row_group_range
 from spark_hll.direct.reader.schema_mapping import Layout
-from spark_hll.direct.scan_spec import File, Scan, Share, naming_failures
+from spark_hll.direct.scan_spec import File, InputSplit, Scan, naming_failures
 from spark_hll.workers.arrow_batches import Batches, record_batch
 
 _BATCH_BYTES, _BATCH_ROWS = 8 << 20, 1 << 18
@@ -21,14 +21,14 @@ _BATCH_BYTES, _BATCH_ROWS = 8 << 20, 1 << 18
 _INDEX_BYTES = 3
 
 
-def read_shares(packed: Batches, scan: Scan) -> Iterator[pa.RecordBatch]:
+def read_splits(packed: Batches, scan: Scan) -> Iterator[pa.RecordBatch]:
     """The rows of the shares that a task is handed."""
     for batch in packed:
         for share in batch[0].to_pylist():
-            yield from read(scan, Share.unpack(share))
+            yield from read(scan, InputSplit.unpack(share))
 
 
-def read(scan: Scan, share: Share) -> Iterator[pa.RecordBatch]:
+def read(scan: Scan, share: InputSplit) -> Iterator[pa.RecordBatch]:
     """The rows of one share."""
     for number, (file, span) in enumerate(zip(share.files.files, share.spans, strict=True)):
         with naming_failures(file), file.store.open_input_file(file.path) as stream:

@@ -7,9 +7,9 @@ from pyspark.sql import types as T
 import spark_hll as hll
 from tests.support import (
     ON_CONNECT,
-    assert_detour,
     assert_direct,
     assert_equal_results,
+    assert_fallback,
     needs_classic,
     needs_collations,
     only,
@@ -147,7 +147,7 @@ def test_collated_labels_are_grouped_here_and_compared_by_spark(spark, tmp_path)
     names.write.parquet(str(tmp_path / "t"))
     df = spark.read.parquet(str(tmp_path / "t"))
     assert only(hll.sketch(df, "id", by="name", direct=True))[1] == stored(range(4))
-    assert assert_detour(df.where("name = 'a'"), "id", reason="collate") == [(stored(range(4)),)]
+    assert assert_fallback(df.where("name = 'a'"), "id", reason="collate") == [(stored(range(4)),)]
 
 
 @needs_classic
@@ -169,25 +169,25 @@ def test_collated_labels_are_grouped_here_and_compared_by_spark(spark, tmp_path)
     ],
 )
 def test_anything_else_takes_the_usual_route(events, change, reason):
-    assert_detour(change(events), "id", reason=reason)
+    assert_fallback(change(events), "id", reason=reason)
 
 
 @needs_classic
 def test_a_cache_is_used(events, request):
     request.addfinalizer(events.cache().unpersist)
-    assert_detour(events, "id", reason="a cache")
+    assert_fallback(events, "id", reason="a cache")
 
 
 @needs_classic
 def test_other_formats_readers_and_stores(spark, events, tmp_path, path, session_settings):
     events.select("id").write.orc(str(tmp_path / "orc"))
-    assert_detour(spark.read.orc(str(tmp_path / "orc")), "id", reason="OrcFileFormat")
+    assert_fallback(spark.read.orc(str(tmp_path / "orc")), "id", reason="OrcFileFormat")
     write(tmp_path / "mounted/a.parquet", id=[1])
     hadoop = spark.sparkContext._jsc.hadoopConfiguration()
     hadoop.set("fs.viewfs.mounttable.tests.link./events", f"file://{tmp_path}/mounted")
-    assert_detour(spark.read.parquet("viewfs://tests/events"), "id", reason="cannot open viewfs")
+    assert_fallback(spark.read.parquet("viewfs://tests/events"), "id", reason="cannot open viewfs")
     session_settings("spark.sql.sources.useV1SourceList", "")
-    assert_detour(spark.read.parquet(path), "id", reason="ParquetScan")
+    assert_fallback(spark.read.parquet(path), "id", reason="ParquetScan")
 
 
 @needs_classic
@@ -214,7 +214,7 @@ def test_the_result_is_a_dataframe_like_any_other(spark, events):
 @portable
 @pytest.mark.skipif(not ON_CONNECT, reason="classic Spark reads directly")
 def test_connect_takes_the_usual_route(events):
-    assert_detour(events, "user", "land", reason="Connect")
+    assert_fallback(events, "user", "land", reason="Connect")
 
 
 def test_count_distinct_warns_at_the_callers_line(spark):
