@@ -5,13 +5,15 @@ An array of one value stands for that value in every row, so what is constant is
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import pyarrow as pa
 
 from spark_hll.direct.expressions import operators
+
+_Node = TypeVar("_Node")
 
 
 @dataclass(frozen=True)
@@ -58,12 +60,30 @@ def negated(condition: Expression) -> Call:
     return Call(operators.negate, (condition,))
 
 
+def flattened(chain: _Node, links: Callable[[_Node], Sequence[_Node] | None]) -> list[_Node]:
+    """The conditions that nested ANDs, or nested ORs, join, from left to right.
+
+    `links` gives the arguments of a node that continues the chain, and None for any other node.
+    A chain can be thousands deep, so this does not recurse.
+    """
+    conditions, pending = [], [chain]
+    while pending:
+        node = pending.pop()
+        if (arguments := links(node)) is None:
+            conditions.append(node)
+        else:
+            pending += reversed(arguments)
+    return conditions
+
+
 def joined(function: Callable[..., pa.Array], conditions: Iterable[Expression]) -> Call:
     """`all_of` or `any_of`, kept flat so that a long chain is no deep tree."""
-    parts: list[Expression] = []
-    for one in conditions:
-        parts += one.arguments if isinstance(one, Call) and one.function is function else [one]
-    return Call(function, tuple(parts))
+
+    def links(node: Expression) -> Sequence[Expression] | None:
+        return node.arguments if isinstance(node, Call) and node.function is function else None
+
+    chain: Expression = Call(function, tuple(conditions))
+    return Call(function, tuple(flattened(chain, links)))
 
 
 def compared(a: Expression, sign: str, b: Expression) -> Call:

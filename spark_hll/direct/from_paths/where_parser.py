@@ -7,10 +7,12 @@ nodes in order, and its columns hold the literals and options.
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import pyarrow as pa
+
+from spark_hll.direct.expressions.tree import flattened
 
 # `Schema.metadata` is a dict, which would drop the keys that repeat.
 _ENTRY = re.compile(r"\n(\w+): '(.*?)'(?=\n\w+: '|\Z)", re.DOTALL)
@@ -80,13 +82,11 @@ class Syntax:
 
 def operands(chain: Function) -> list[Node]:
     """The conditions that a chain of ANDs, or of ORs, joins."""
-    found, pending = [], [*chain.arguments]
-    while pending:
-        if isinstance(node := pending.pop(), Function) and node.name == chain.name:
-            pending += node.arguments
-        else:
-            found.append(node)
-    return found[::-1]
+
+    def links(node: Node) -> Sequence[Node] | None:
+        return node.arguments if isinstance(node, Function) and node.name == chain.name else None
+
+    return flattened(chain, links)
 
 
 def names_in(node: Node) -> Iterator[Name]:

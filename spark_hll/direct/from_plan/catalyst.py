@@ -17,6 +17,7 @@ from spark_hll.direct.expressions.tree import (
     Expression,
     Literal,
     compared,
+    flattened,
     joined,
     negated,
 )
@@ -126,13 +127,10 @@ class Scope:
 
 def _operands(chain: Any) -> list[Any]:
     """The conditions that a chain of ANDs, or of ORs, joins. Catalyst nests them in pairs."""
-    operands, pending, link = [], [chain], class_name(chain)
-    while pending:
-        if class_name(node := pending.pop()) == link:
-            pending += [node.right(), node.left()]
-        else:
-            operands.append(node)
-    return operands
+    link = class_name(chain)
+    return flattened(
+        chain, lambda node: (node.left(), node.right()) if class_name(node) == link else None
+    )
 
 
 def _flat_type(node: Any) -> pa.DataType:
