@@ -1,7 +1,10 @@
 """What several Spark tests need."""
 
+import io
 import os
+import re
 import warnings
+from contextlib import redirect_stdout
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -69,6 +72,15 @@ def leaves(df):
     return [found.apply(index).nodeName() for index in range(found.size())]
 
 
+def is_read_directly(df):
+    """Whether the plan has no file scan of Spark's. Connect shows a plan only as text."""
+    if not ON_CONNECT:
+        return leaves(df) == ["LocalTableScan"]
+    with redirect_stdout(io.StringIO()) as plan:
+        df.explain()
+    return "LocalTableScan" in plan.getvalue() and "FileScan" not in plan.getvalue()
+
+
 def assert_direct(df, key, by=(), spark_reads_some=False):
     """`direct=True` gives the result of the usual route, with no warning and no scan of Spark's."""
     with warnings.catch_warnings():
@@ -80,18 +92,23 @@ def assert_direct(df, key, by=(), spark_reads_some=False):
 
 def assert_fallback(df, key, by=(), *, reason):
     """`direct=True` warns once, at the caller's line, and gives the result of the usual route."""
-    with pytest.warns(UserWarning, match=f"(?s)direct.*{reason}") as caught:
+    assert not re.search(reason, ""), "this reason would match any warning"
+    with pytest.warns(UserWarning, match=f"(?s)direct.*(?:{reason})") as caught:
         found = hll.sketch(df, key, by=by, direct=True)
     assert [one.filename for one in caught if one.category is UserWarning] == [__file__]
     return assert_equal_results(found, hll.sketch(df, key, by=by))
 
 
 def assert_same_as_spark(spark, path, key, by=(), where=None, condition="true", direct=True):
-    """`sketch_parquet` gives `hll.sketch` of what Spark reads; `direct` says who read the files."""
+    """`sketch_parquet` gives the same result as `hll.sketch` of what Spark reads.
+
+    `direct` says whether our tasks must read the files, on classic Spark and on Connect alike. Pass
+    `not ON_CONNECT` for a read that is direct only on classic Spark, and None to allow both routes.
+    """
     paths = [str(one) for one in (path if isinstance(path, list) else [path])]
     expected = hll.sketch(spark.read.parquet(*paths).where(condition), key, by=by)
     found = hll.sketch_parquet(spark, path, key, by=by, where=where)
-    assert ON_CONNECT or direct is None or (leaves(found) == ["LocalTableScan"]) == direct
+    assert direct is None or is_read_directly(found) == direct
     return assert_equal_results(found, expected)
 
 

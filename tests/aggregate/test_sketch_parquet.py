@@ -16,8 +16,8 @@ from spark_hll.direct import splits
 from spark_hll.direct.from_paths.dataset import Paths
 from spark_hll.direct.reader import reader
 from spark_hll.direct.scan_spec import File, Files, InputSplit
+from tests.support import ON_CONNECT, needs_collations, only, rows, stored, write
 from tests.support import assert_same_as_spark as assert_same
-from tests.support import needs_collations, only, rows, stored, write
 
 portable = pytest.mark.portable
 
@@ -107,7 +107,7 @@ def test_files_folders_globs_and_lists(spark, events):
     assert_same(spark, f"file://{events}/day={{1,3}}/*.parq?et", "id", by="land")
     assert_same(spark, [events / "day=1", events / "day=[2-9]/part.parquet"], "land")
     assert_same(spark, events, F.col("id") % 10, by="day", direct=False)
-    assert_same(spark, events, F.col("id"), where=[("day", "=", 2)], condition="day = 2")
+    assert_same(spark, events, F.col("id"), (), [("day", "=", 2)], "day = 2", not ON_CONNECT)
 
 
 def test_subfolders_of_an_unpartitioned_table_are_not_entered(spark, tmp_path):

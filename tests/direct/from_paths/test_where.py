@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 import pytest
 
 import spark_hll as hll
-from tests.support import assert_same_as_spark, only, stored, write
+from tests.support import ON_CONNECT, assert_same_as_spark, only, stored, write
 
 NAN, f = float("nan"), pc.field
 TOKYO = dt.timezone(dt.timedelta(hours=9))
@@ -90,7 +90,10 @@ def test_where(spark, folder, session_settings, where, condition, kept):
     session_settings("spark.sql.session.timeZone", "America/New_York")
     # Spark's own pruning trusts statistics that leave NaN out, and tells 0.0 from −0.0.
     session_settings("spark.sql.parquet.filterPushdown", "false")
-    assert assert_same_as_spark(spark, folder, "n", (), where, condition) == [(stored(kept),)]
+    # Converting a column to an instant needs the time zone's rules, which Connect does not show.
+    direct = not (ON_CONNECT and condition.startswith(("at >= day", "wall >")))
+    found = assert_same_as_spark(spark, folder, "n", (), where, condition, direct)
+    assert found == [(stored(kept),)]
 
 
 def test_a_partition_hides_the_statistics_of_a_column_of_its_name(spark, tmp_path):
