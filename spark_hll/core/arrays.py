@@ -7,10 +7,6 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from spark_hll.core.ragged import (
-    run_starts,
-)
-
 Bools: TypeAlias = NDArray[np.bool_]
 Bytes: TypeAlias = NDArray[np.uint8]
 Coupons: TypeAlias = NDArray[Any]  # Of 32 bits, but for PostgreSQL's, which have 64.
@@ -36,7 +32,7 @@ def stable_order(numbers: Ints) -> Ints:
 def slices_by_weight(weights: Ints, budget: int) -> Iterator[slice]:
     """Cut a sequence into slices that pass `budget` by one element at most."""
     slice_number = (np.cumsum(weights) - weights) // budget
-    edges = [*np.flatnonzero(run_starts(slice_number)).tolist(), len(weights)]
+    edges = [*np.flatnonzero(np.diff(slice_number, prepend=-1)).tolist(), len(weights)]
     return (slice(start, stop) for start, stop in pairwise(edges))
 
 
