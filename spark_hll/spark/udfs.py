@@ -17,7 +17,7 @@ from spark_hll.core.arrow_buffers import whole
 from spark_hll.estimators import JOINT_FIELDS
 from spark_hll.spark.arguments import expression_text
 from spark_hll.workers import kernels, pandas_compat, sql_arguments
-from spark_hll.workers.import_cache import forget_spark_archives, shorten_next_collection
+from spark_hll.workers.import_cache import forget_spark_archives
 
 Kernel = Callable[..., Any]
 
@@ -114,7 +114,6 @@ def _udf(kernel: Kernel, function: Kernel, *, packed: bool = False, alone: bool 
     to_pandas = not _HAS_ARROW_UDFS and not aggregate
 
     def call(*columns: Any, **named: Any) -> Any:
-        shorten_next_collection()
         arrays = to_arrow(columns[0]).flatten() if packed else map(to_arrow, columns)
         result = function(*arrays, **{name: to_arrow(value) for name, value in named.items()})
         if not aggregate:  # That is called for each group.
