@@ -46,7 +46,7 @@ def sketch_agg(
 ) -> Column:
     """Aggregate: the sketch of an int, bigint, string or binary column, or of any `key`.
 
-    It stands on Spark's `hll_sketch_agg`, so it works beside other aggregates, in cubes and in
+    It is built on Spark's `hll_sketch_agg`, so it works beside other aggregates, in cubes and in
     streams. For a window, pass `over`: Spark refuses `.over` on the result.
 
     Examples
@@ -57,7 +57,7 @@ def sketch_agg(
     column = as_column(col)
     if key_checks.is_named_for_sketches(display_name(col)):
         key_checks.warn_of_sketches(display_name(col))
-    _has_repairs(column)  # For a pivot.
+    _install_rule("ConstantsInPivots", column)
     return _named(
         native_aggregates.sketch_agg(column, check_precision(precision), over), kernels.agg, col
     )
@@ -89,7 +89,8 @@ def merge_agg(col: ColumnOrName, *, over: WindowSpec | None = None) -> Column:
     >>> [row[0] for row in hll.sketch(visits, "user", by="day").select(so_far).collect()]
     [3, 4]
     """
-    _has_repairs(column := as_column(col))  # For a pivot.
+    column = as_column(col)
+    _install_rule("ConstantsInPivots", column)
     return _named(native_aggregates.merge_agg(column, over), kernels.merge_agg, col)
 
 
@@ -240,17 +241,17 @@ def _apply(kernel: Callable[..., Any], *cols: ColumnOrName, **options: Any) -> C
 
 def _call(kernel: Callable[..., Any], cols: Sequence[ColumnOrName], **options: Any) -> Column:
     columns = list(map(as_column, cols))
-    apply = udfs.apply if _has_repairs(columns[0]) else udfs.apply_guarded
+    # Any column may turn out to be the alias of a scalar subquery.
+    apply = udfs.apply if _install_rule("SubqueriesFirst", columns[0]) else udfs.apply_packed
     return apply(kernel, *columns, **options)
 
 
-def _has_repairs(column: Column) -> bool:
-    """Give them to the session that a Column will be used in, if it can take them."""
+def _install_rule(rule: planner_rules.Rule, column: Column) -> bool:
+    """Add a planner rule to the session that will use this Column. Returns whether it has it."""
     if is_remote(column):
         return False
-    return planner_rules.install(
-        SparkSession.getActiveSession() or SparkSession.builder.getOrCreate()
-    )
+    spark = SparkSession.getActiveSession() or SparkSession.builder.getOrCreate()
+    return planner_rules.install(spark, rule)
 
 
 def _named(result: Column, kernel: Callable[..., Any], *cols: ColumnOrName) -> Column:

@@ -34,7 +34,8 @@ _METHODS: list[Any] = [
 def register(spark: SparkSession) -> None:
     """Add the SQL functions to this session, and `df.hll` to DataFrames. It can be called twice.
 
-    A column named hll keeps its place as `df.hll`.
+    In a DataFrame with a column named hll, `df.hll` is still that column. A classic session also
+    gets three small planner rules, unless `spark.hll.plannerRules.enabled` is false.
 
     Examples
     --------
@@ -44,7 +45,7 @@ def register(spark: SparkSession) -> None:
     >>> visits.hll.count_distinct("user").first().estimate
     4
     """
-    planner_rules.install(spark)
+    planner_rules.install_for_sql(spark)
     udfs.register_sql_names(spark)
     # Classic Spark and Connect each have a DataFrame class of their own.
     setattr(type(spark.range(0)), "hll", property(_accessor))  # noqa: B010

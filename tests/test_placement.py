@@ -10,7 +10,7 @@ from tests.support import ON_CONNECT, SPARK_VERSION, only, rows, stored, table
 pytestmark = pytest.mark.portable
 
 IDS = {"web": range(300), "app": range(200, 700), "shop": range(250, 280)}
-needs_repairs = pytest.mark.skipif(ON_CONNECT, reason="a Connect client cannot mend plans")
+needs_planner_rules = pytest.mark.skipif(ON_CONNECT, reason="Connect cannot have planner rules")
 needs_scalar = pytest.mark.skipif(SPARK_VERSION < (4, 0), reason="df.scalar() came in Spark 4")
 WEB, APP, SHOP = (f"(SELECT hll_sketch_agg(id, 14) FROM {name})" for name in IDS)
 
@@ -34,7 +34,7 @@ def visits(spark):
     return table(spark, data, "day int, site string, user int")
 
 
-@needs_repairs
+@needs_planner_rules
 @pytest.mark.parametrize(
     ("query", "expected"),
     [
@@ -76,13 +76,13 @@ def test_subqueries_in_sql(spark, query, expected):
     assert rows(spark.sql(query)) == expected
 
 
-@needs_repairs
+@needs_planner_rules
 @pytest.mark.skipif(SPARK_VERSION < (4, 0), reason="named arguments came in Spark 4")
 def test_subqueries_as_named_arguments(spark):
     assert only(spark.sql(f"SELECT hll_difference_size(b => {WEB}, a => {APP})")) == (400,)
 
 
-@needs_repairs
+@needs_planner_rules
 def test_subqueries_in_another_session_and_without_adaptive_execution(spark, tables):
     other = spark.newSession()
     other.conf.set("spark.sql.adaptive.enabled", "false")
@@ -123,7 +123,7 @@ def test_the_sql_forms_that_are_right_everywhere(spark):
     assert only(spark.sql(f"SELECT ({sizes[0]}), ({sizes[1]})")) == (300, 500)
 
 
-@needs_repairs
+@needs_planner_rules
 @pytest.mark.parametrize(
     ("query", "expected"),
     [
@@ -171,7 +171,7 @@ def test_several_python_aggregates(spark, query, expected):
     assert rows(spark.sql(query)) == expected
 
 
-@needs_repairs
+@needs_planner_rules
 @pytest.mark.parametrize("values", [None, ["app", "web"]])
 def test_pivots_of_keys_and_of_sketches(visits, values):
     expected = [(1, stored([2]), stored([1, 2])), (2, stored([]), stored([7]))]
@@ -184,7 +184,7 @@ def test_pivots_of_keys_and_of_sketches(visits, values):
         assert rows(df.groupBy("day").pivot("site", values).agg(aggregate)) == expected
 
 
-@needs_repairs
+@needs_planner_rules
 def test_pivots_beside_other_aggregates_and_in_sql(spark, visits):
     figures = H.estimate(H.sketch_agg("user", 10)).alias("users"), F.sum("user").alias("sum")
     wide = visits.groupBy("day").pivot("site").agg(*figures)
@@ -197,6 +197,17 @@ def test_pivots_beside_other_aggregates_and_in_sql(spark, visits):
         visits=visits,
     )
     assert rows(by_sql) == [(1, 1), (2, 0)]
+
+
+@needs_planner_rules
+@pytest.mark.parametrize("option", ["", ", false", ", true"])
+def test_pivots_of_sparks_union(spark, visits, option):
+    wide = spark.sql(
+        "SELECT day, hll_estimate(web), hll_estimate(app) FROM (SELECT day, site, sketch FROM {df}) "
+        f"PIVOT (hll_union_agg(sketch{option}) FOR site IN ('web' web, 'app' app))",
+        df=hll.sketch(visits, "user", by=visits.columns, precision=12),
+    )
+    assert rows(wide) == [(1, 2, 1), (2, 1, 0)]
 
 
 def test_the_pivot_that_is_right_everywhere(visits):

@@ -23,8 +23,8 @@ Kernel = Callable[..., Any]
 
 
 def _struct_of(fields: Sequence[str]) -> T.StructType:
-    kinds = [T.DoubleType() if "jaccard" in name else T.LongType() for name in fields]
-    return T.StructType(list(map(T.StructField, fields, kinds)))
+    dtypes = [T.DoubleType() if "jaccard" in name else T.LongType() for name in fields]
+    return T.StructType(list(map(T.StructField, fields, dtypes)))
 
 
 JOINT_TYPE, COUNTS_TYPE = _struct_of(JOINT_FIELDS), _struct_of(kernels.COUNT_FIELDS)
@@ -43,7 +43,7 @@ _SCALARS: dict[Kernel, T.DataType] = {
     kernels.segment_size: COUNTS_TYPE,
 }
 _AGGREGATES: list[Kernel] = [kernels.agg, kernels.merge_agg]
-# With the kernels that have no SQL name.
+# All kernels, including those that SQL does not get.
 _RESULT_TYPES: dict[Kernel, T.DataType] = {
     **_SCALARS,
     **dict.fromkeys(_AGGREGATES, T.BinaryType()),
@@ -52,7 +52,7 @@ _RESULT_TYPES: dict[Kernel, T.DataType] = {
     kernels.scheme_code: T.LongType(),
     kernels.estimate_with_bounds: COUNTS_TYPE,
 }
-_NULL_STRUCTS: list[Kernel] = [kernels.bounds, kernels.joint, kernels.estimate_with_bounds]
+_NULLABLE_STRUCTS: list[Kernel] = [kernels.bounds, kernels.joint, kernels.estimate_with_bounds]
 
 # From Spark 4.1. Before it, a UDF gets pandas Series.
 _HAS_ARROW_UDFS = hasattr(F, "arrow_udf")
@@ -61,22 +61,26 @@ _SUBQUERY = re.compile(r"\bselect\b|subquery", re.IGNORECASE)
 
 def apply(kernel: Kernel, *columns: Column, **options: Any) -> Column:
     """Call a scalar kernel on columns. Its options travel with the function, not with each row."""
-    return _nulling(kernel, columns, _udf(kernel, _with_options(kernel, options))(*columns))
+    if kernel is kernels.key and not _HAS_ARROW_UDFS:
+        # Spark would pass the result of a user's pandas UDF straight to ours, without its type.
+        return apply_packed(kernel, *columns, **options)
+    udf = _udf(kernel, _with_options(kernel, options))
+    return _null_if_any_null(kernel, columns, udf(*columns))
 
 
-def apply_guarded(kernel: Kernel, *columns: Column, **options: Any) -> Column:
-    """`apply`, for columns that may be or stand for subqueries, in a session without `repairs`.
+def apply_packed(kernel: Kernel, *columns: Column, **options: Any) -> Column:
+    """`apply` with the columns in one struct. This needs no planner rule for subqueries.
 
-    Spark takes two subqueries of one shape for the same argument. It cannot once they are fields of
-    structs, under names that tell them apart. Subqueries that we can see all have the same name, so
-    their call gets a Python step to itself, in which there is nothing to compare.
+    Spark mistakes two subqueries of the same shape for one argument. It does not if they are struct
+    fields with different names. Subqueries written in the call itself all print alike, so that call
+    gets a Python step of its own, where Spark has no other argument to compare.
     """
     texts = list(map(expression_text, columns))
-    names = [f"_{place}_{zlib.crc32(text.encode())}" for place, text in enumerate(texts)]
+    names = [f"_{position}_{zlib.crc32(text.encode())}" for position, text in enumerate(texts)]
     packed = F.struct(*(column.alias(name) for column, name in zip(columns, names, strict=True)))
-    alone = any(map(_SUBQUERY.search, texts))
-    udf = _udf(kernel, _with_options(kernel, options), packed=True, alone=alone)
-    return _nulling(kernel, columns, udf(packed))
+    own_step = any(map(_SUBQUERY.search, texts))
+    udf = _udf(kernel, _with_options(kernel, options), packed=True, own_step=own_step)
+    return _null_if_any_null(kernel, columns, udf(packed))
 
 
 def register_sql_names(spark: SparkSession) -> None:
@@ -87,8 +91,13 @@ def register_sql_names(spark: SparkSession) -> None:
 
 
 def sql_name(kernel: Kernel) -> str:
-    """What SQL calls a kernel."""
+    """The name of a kernel's UDF, in SQL and in plans."""
     return f"hll_{kernel.__name__}"
+
+
+def udf_names() -> list[str]:
+    """The names of all our UDFs."""
+    return list(map(sql_name, _RESULT_TYPES))
 
 
 def _with_options(kernel: Kernel, options: dict[str, Any]) -> Kernel:
@@ -97,37 +106,37 @@ def _with_options(kernel: Kernel, options: dict[str, Any]) -> Kernel:
     return partial(kernel, *([options[first]] if first in options else []), **others)
 
 
-def _nulling(kernel: Kernel, columns: Sequence[Column], result: Column) -> Column:
-    """pandas has no NULL struct, only a struct of NULLs."""
-    if _HAS_ARROW_UDFS or kernel not in _NULL_STRUCTS:
+def _null_if_any_null(kernel: Kernel, columns: Sequence[Column], result: Column) -> Column:
+    """Restore the NULLs of a struct result: pandas can only return a struct of NULLs."""
+    if _HAS_ARROW_UDFS or kernel not in _NULLABLE_STRUCTS:
         return result
     return F.when(reduce(operator.and_, [column.isNotNull() for column in columns]), result)
 
 
-def _udf(kernel: Kernel, function: Kernel, *, packed: bool = False, alone: bool = False) -> Any:
-    aggregate = kernel in _AGGREGATES
+def _udf(kernel: Kernel, function: Kernel, *, packed: bool = False, own_step: bool = False) -> Any:
+    is_aggregate = kernel in _AGGREGATES
     to_arrow: Kernel = whole
     if not _HAS_ARROW_UDFS:
-        to_arrow = pandas_compat.ToArrow(
-            are_keys=kernel in (kernels.agg, kernels.key), packed=packed
-        )
-    to_pandas = not _HAS_ARROW_UDFS and not aggregate
+        are_keys = kernel in (kernels.agg, kernels.key)
+        to_arrow = pandas_compat.ToArrow(are_keys=are_keys, packed=packed)
+    to_pandas = not _HAS_ARROW_UDFS and not is_aggregate
 
     def call(*columns: Any, **named: Any) -> Any:
         arrays = to_arrow(columns[0]).flatten() if packed else map(to_arrow, columns)
         result = function(*arrays, **{name: to_arrow(value) for name, value in named.items()})
-        if not aggregate:  # That is called for each group.
+        if not is_aggregate:  # An aggregate is called for each group, which is too often.
             forget_spark_archives()
         return pandas_compat.from_arrow(result) if to_pandas else result
 
-    def call_alone(batches: Any) -> Any:
+    def call_on_iterator(batches: Any) -> Any:
         yield from map(call, batches)
 
-    # Spark tells the kind of UDF by these. One that takes an iterator never shares its step.
-    kind: Any = pa.Array if _HAS_ARROW_UDFS else pandas_compat.series_type()
-    call.__annotations__ = {"columns": kind, "named": kind, "return": bytes if aggregate else kind}
-    call_alone.__annotations__ = {"batches": Iterator[kind], "return": Iterator[kind]}
-    udf = call_alone if alone else call
+    # Spark reads the type of UDF from its annotations. An iterator UDF never shares a Python step.
+    array: Any = pa.Array if _HAS_ARROW_UDFS else pandas_compat.series_type()
+    returned = bytes if is_aggregate else array
+    call.__annotations__ = {"columns": array, "named": array, "return": returned}
+    call_on_iterator.__annotations__ = {"batches": Iterator[array], "return": Iterator[array]}
+    udf = call_on_iterator if own_step else call
     udf.__name__ = sql_name(kernel)
-    make = getattr(F, "arrow_udf" if _HAS_ARROW_UDFS else "pandas_udf")
-    return make(udf, _RESULT_TYPES[kernel])
+    make_udf = getattr(F, "arrow_udf" if _HAS_ARROW_UDFS else "pandas_udf")
+    return make_udf(udf, _RESULT_TYPES[kernel])

@@ -48,7 +48,7 @@ def merge(first: pa.Array, *others: pa.Array) -> pa.Array:
 
 
 def canonical(sketch: pa.Array) -> pa.Array:
-    """Each sketch as we store it. `PlannerRules.java` knows this name."""
+    """Each sketch in canonical form, in which the same set always has the same bytes."""
     return merge(sketch)
 
 

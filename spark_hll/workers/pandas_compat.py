@@ -1,7 +1,13 @@
-"""Between pandas and Arrow, for UDFs before Spark 4.1, which get their columns as pandas."""
+"""Convert between pandas and Arrow. Before Spark 4.1, a UDF gets its columns as pandas.
+
+pandas rounds large integers in a column that has NULLs, and drops time zones and nested types.
+Keys would then get other hashes. So we use the Arrow array that Spark made each Series from.
+"""
 
 import inspect
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -9,7 +15,14 @@ import pyarrow as pa
 from spark_hll.core.arrow_buffers import whole
 from spark_hll.core.hashing.python_values import may_be_rounded_integers
 
-_ORIGINAL = "_spark_hll_original"
+_SOURCE = "_spark_hll_source"
+
+
+class _Source(NamedTuple):
+    """The Arrow column behind a Series, and a way to get that Series as Spark first made it."""
+
+    column: pa.ChunkedArray
+    convert_again: Callable[[], Any]
 
 
 def series_type() -> Any:
@@ -22,21 +35,26 @@ def series_type() -> Any:
 class ToArrow:
     """Turns a UDF's argument into an Arrow array.
 
-    pandas rounds large integers beside NULLs, and drops time zones and nested types. So a task that
-    unpickles this keeps the Arrow array that each Series is made from. Where there is none, as in
-    a window, keys that pandas may have blurred are refused.
+    An argument has no Arrow source in a window, or if another UDF computed it. It is then converted
+    from pandas, and keys that may have changed on the way are refused.
     """
 
     def __init__(self, *, are_keys: bool, packed: bool) -> None:
-        self._convert, self._packed = _from_keys if are_keys else _from_series, packed
+        self._convert = _from_keys if are_keys else _from_series
+        self._packed, self._is_chained = packed, True
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Runs in the worker, while Spark unpickles the UDFs of a task."""
         vars(self).update(state)
-        _keep_originals()
+        _keep_sources(_worker_variable("read_udfs", "ser"))
+        # In `ours(theirs(x))`, Spark passes the result of their UDF straight to ours.
+        self._is_chained = _worker_variable("read_single_udf", "chained_func") is not None
 
     def __call__(self, argument: Any) -> pa.Array:
-        if _ORIGINAL in vars(argument):
-            return whole(vars(argument)[_ORIGINAL])
+        source = vars(argument).get(_SOURCE)
+        # A user's UDF may have changed the Series in place. That counts only if it feeds ours.
+        if source and (not self._is_chained or argument.equals(source.convert_again())):
+            return whole(source.column)
         if not self._packed:
             return self._convert(argument)
         fields = [self._convert(argument[name]) for name in argument]
@@ -52,22 +70,30 @@ def from_arrow(array: pa.Array) -> Any:
     return array.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get)
 
 
-def _keep_originals() -> None:
-    """Have this task's serializer, and no other, pin its input to each Series that it makes."""
+def _worker_variable(function: str, name: str) -> Any:
+    """A local variable of a calling function in `pyspark.worker`, or `...` if there is none.
+
+    Spark offers no other way to tell a UDF that feeds ours from one that runs beside it.
+    """
     frame = inspect.currentframe()
-    while frame and frame.f_code.co_name != "read_udfs":
+    while frame and frame.f_code.co_name != function:
         frame = frame.f_back
-    serializer: Any = frame.f_locals.get("ser") if frame else None
+    return frame.f_locals.get(name, ...) if frame else ...
+
+
+def _keep_sources(serializer: Any) -> None:
+    """Have this task's serializer, and no other, attach its source to each Series that it makes."""
     if not hasattr(serializer, "arrow_to_pandas") or "arrow_to_pandas" in vars(serializer):
         return
-    convert = serializer.arrow_to_pandas
+    to_pandas = serializer.arrow_to_pandas
 
-    def keeping(column: Any, *others: Any, **named: Any) -> Any:
-        converted = convert(column, *others, **named)
-        vars(converted)[_ORIGINAL] = column
-        return converted
+    def to_pandas_with_source(column: pa.ChunkedArray, *others: Any, **named: Any) -> Any:
+        convert = partial(to_pandas, column, *others, **named)
+        series = convert()
+        vars(series)[_SOURCE] = _Source(column, convert)
+        return series
 
-    serializer.arrow_to_pandas = keeping
+    serializer.arrow_to_pandas = to_pandas_with_source
 
 
 def _from_series(series: Any) -> pa.Array:
@@ -77,15 +103,15 @@ def _from_series(series: Any) -> pa.Array:
 def _from_keys(series: Any) -> pa.Array:
     """`_from_series` for values that will be hashed, and so must be exactly Spark's."""
     if series.ndim > 1 or (series.dtype == object and _holds_nested_values(series)):
-        raise _blurred("structs and arrays, which arrive untyped")
+        raise _lossy_keys("structs and arrays, which lose their types")
     if series.dtype.kind == "M":
-        raise _blurred("timestamps, which arrive without their zone")
+        raise _lossy_keys("timestamps, which lose their zone")
     if may_be_rounded_integers(series):
-        raise _blurred("ids above 2^53 beside NULLs, which arrive rounded")
+        raise _lossy_keys("ids above 2^53 beside NULLs, which get rounded")
     # Integers beside a NULL arrive as float64, so there a NaN among whole numbers is a NULL.
-    floating = series.dtype.kind == "f" and series.hasnans
-    if floating and (series.dtype != np.float64 or (series.dropna() % 1 != 0).any()):
-        raise _blurred("NULL and NaN, which arrive alike")
+    has_nans = series.dtype.kind == "f" and series.hasnans
+    if has_nans and (series.dtype != np.float64 or (series.dropna() % 1 != 0).any()):
+        raise _lossy_keys("floats with NULL or NaN, which become the same value")
     return _from_series(series)
 
 
@@ -94,8 +120,8 @@ def _holds_nested_values(series: Any) -> bool:
     return len(present) > 0 and isinstance(present.iloc[0], dict | list | np.ndarray)
 
 
-def _blurred(what: str) -> ValueError:
+def _lossy_keys(what: str) -> ValueError:
     return ValueError(
         f"before Spark 4.1, the keys of this call pass through pandas, so it cannot count {what}; "
-        "in a window, use hll_sketch_agg(hll_key(…), 14), and elsewhere hll.sketch"
+        "in a window, use hll_sketch_agg(hll_key(…), 14), and elsewhere H.key or hll.sketch"
     )

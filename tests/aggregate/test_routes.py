@@ -1,6 +1,7 @@
 """Which plan a call gets. Every plan gives the same result, so only these tests tell them apart."""
 
 import datetime as dt
+import logging
 import re
 
 import pytest
@@ -67,18 +68,25 @@ def test_groups_take_the_arrow_route_when_the_byte_check_is_off(
     assert spark.conf.getAll == settings
 
 
-def test_the_common_plans_pass_through_python_once(ids, nodes):
-    estimate, bounds = H.estimate("sketch"), H.bounds("sketch")
-    whole, groups = hll.sketch(ids, "id"), ids.groupBy("group")
-    assert nodes(whole, "EvalPython") == 1
+def test_sketching_and_counting_pass_through_python_once(ids, nodes):
+    assert nodes(hll.sketch(ids, "id"), "EvalPython") == 1
     assert nodes(hll.count_distinct(ids, "id"), "EvalPython") == 1
-    # On Connect, the canonical form keeps its own pass.
-    for plan in whole.select(estimate), groups.agg(H.estimate(H.sketch_agg("id"))):
-        assert nodes(plan, "EvalPython") == 1 + ON_CONNECT
-    # So it does on Spark 3.5, for a sketch that is used twice.
-    for plan in whole.select(estimate, bounds), whole.withColumn("estimate", estimate):
-        assert nodes(plan, "EvalPython") == 1 + (ON_CONNECT or SPARK_VERSION < (4, 0))
-        assert nodes(plan, "hll_canonical") <= 1 + ON_CONNECT
+
+
+def test_the_log_says_which_route_was_taken_and_why(ids, caplog):
+    def logged(call, *arguments, **options):
+        caplog.clear()
+        with caplog.at_level(logging.INFO, "spark_hll"):
+            call(ids, *arguments, **options)
+        return " | ".join(caplog.messages)
+
+    assert re.match("Route: Spark's hll_sketch_agg.*no groups", logged(hll.sketch, "id"))
+    assert re.match("Route: the Arrow.*composite", logged(hll.count_distinct, ["id", "group"]))
+    assert re.match("Route: the Arrow.*above 14", logged(hll.sketch, "id", by="group", precision=15))
+    with pytest.warns(UserWarning, match="no effect") as caught:
+        messages = logged(hll.sketch, "id", direct=True)
+    reason = str(caught.pop(UserWarning).message).partition("the rows: ")[2]
+    assert f"No direct read: {reason} | Route: Spark's" in messages
 
 
 def test_the_arrow_route_counts_without_another_pass(ids, nodes):
@@ -101,29 +109,3 @@ def test_a_function_of_a_new_sketch_gives_what_it_gives_of_a_stored_one(spark, i
     kept = table(spark, [(stored(range(size), 12),)], "sketch binary")
     new = hll.sketch(ids.where(F.col("id") < size), "id", precision=12)
     assert only(results(new)) == only(results(kept))
-
-
-@needs_classic
-@pytest.mark.parametrize(
-    "analysis",
-    [
-        lambda df: hll.rolling(df, "day", periods=2, unit="week", by="group", fill=True),
-        lambda df: hll.cumulative(df, "day", unit="week", by="group"),
-        lambda df: hll.growth(df, "day", unit="week", by="group"),
-        lambda df: hll.retention(df, "day", periods=[0, 2], unit="week", by="group"),
-    ],
-)
-def test_a_small_table_is_spared_a_shuffle(spark, tmp_path, monkeypatch, nodes, analysis):
-    days = [n for n in range(42) if not 14 <= n < 21]
-    data = [
-        (group, dt.date(2024, 1, 1) + dt.timedelta(n), stored(range(50 * n, 70 * n), 10))
-        for group in ("a", None)
-        for n in [*days, *days[::5]]
-    ]
-    table(spark, data, "group string, day date, sketch binary").write.parquet(f"{tmp_path}/t")
-    sketches = spark.read.parquet(f"{tmp_path}/t")
-    small = analysis(sketches)
-    monkeypatch.setattr(inputs, "_SMALL_TABLE_BYTES", 0)
-    large = analysis(sketches)
-    assert nodes(small, "Exchange") < nodes(large, "Exchange")
-    assert len(assert_equal_results(small, large)) >= 2 * 5

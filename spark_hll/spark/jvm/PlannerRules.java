@@ -1,8 +1,7 @@
-// Mends three faults of Spark's that our functions meet, and spares them a pass through Python.
-// planner_rules.py installs this.
+// Three planner rules, each of which works around a fault of Spark's. planner_rules.py installs them.
 //
-// It runs on the driver alone, and adds only nodes of Spark's own. Janino, the compiler that Spark
-// brings, knows neither lambdas nor generics: hence the inner classes and the casts.
+// They run on the driver alone, and add only Spark's own kinds of node. Janino, the compiler that
+// comes with Spark, has neither lambdas nor generics: hence the inner classes and the casts.
 package spark_hll;
 
 import java.util.ArrayList;
@@ -16,27 +15,37 @@ import org.apache.spark.sql.catalyst.rules.Rule;
 import org.apache.spark.sql.catalyst.trees.TreeNode;
 import org.apache.spark.sql.execution.PlanLater;
 import org.apache.spark.sql.execution.SparkStrategy;
+import org.apache.spark.sql.internal.SQLConf;
 import scala.Option;
 import scala.collection.JavaConverters;
 import scala.runtime.AbstractFunction1;
 import scala.runtime.AbstractPartialFunction;
 
 public class PlannerRules {
-  public void install(SparkSessionExtensions extensions) {
-    extensions.injectPlannerStrategy(always(new SubqueriesFirst()));
-    extensions.injectPreCBORule(always(new AggregatesApart()));
-    extensions.injectPreCBORule(always(new ConstantsInPivots()));
-    extensions.injectPreCBORule(always(new ReadAnyForm()));
+  static String enabledSetting;
+  static List udfNames;
+
+  public void install(SparkSessionExtensions extensions, String rule, String setting, String names) {
+    enabledSetting = setting;
+    udfNames = Arrays.asList(names.split(" "));
+    if (rule.equals("SubqueriesFirst")) extensions.injectPlannerStrategy(always(new SubqueriesFirst()));
+    if (rule.equals("AggregatesApart")) extensions.injectPreCBORule(always(new AggregatesApart()));
+    if (rule.equals("ConstantsInPivots")) extensions.injectPreCBORule(always(new ConstantsInPivots()));
+  }
+
+  /** Spark cannot remove an extension, so each rule asks this whenever it runs. */
+  static boolean isOff() {
+    return SQLConf.get().getConfString(enabledSetting, "true").trim().equalsIgnoreCase("false");
   }
 
   /**
-   * A task compares the arguments of its Python functions, to send equal ones once. But a subquery
-   * has lost its table on the way there, so two of one shape pass for the same, and comparing one
-   * that calls Python throws. Computed in a step before, subqueries are plain columns.
+   * A task compares the arguments of its Python functions, to send equal ones only once. By then a
+   * subquery has lost its table, so two of the same shape look equal, and comparing one that calls
+   * Python throws. We compute the subqueries in an earlier step, which makes them plain columns.
    */
   static class SubqueriesFirst extends SparkStrategy {
     public scala.collection.immutable.List apply(LogicalPlan plan) {
-      if (!(plan instanceof BaseEvalPython) || !callsUs(plan)) return seqOf();
+      if (!(plan instanceof BaseEvalPython) || isOff() || !callsOurUdf(plan)) return seqOf();
       final List subqueries = new ArrayList();
       LogicalPlan calls = (LogicalPlan) plan.transformExpressions(new Each(ScalarSubquery.class) {
         public Object apply(Object subquery) {
@@ -55,17 +64,18 @@ public class PlannerRules {
   }
 
   /**
-   * Spark tries to merge the aggregates of a query, and fails when it meets one in Python. It does
-   * not look below a limit, except for aggregates without groups. So those get one constant group,
-   * which changes nothing: for no input, a Python aggregate gives no row either way.
+   * Spark tries to merge the aggregates of a query, and fails on a Python aggregate. We wrap ours in
+   * a no-op LIMIT, which stops that if the aggregate has groups. One without groups gets a constant
+   * group. That changes nothing: for no input, a Python aggregate gives no row either way.
    */
   static class AggregatesApart extends Rule {
     public TreeNode apply(TreeNode tree) {
+      if (isOff()) return tree;
       LogicalPlan plan = (LogicalPlan) tree;
       Each behindLimit = new Each(Aggregate.class) {
         public Object apply(Object node) {
           Aggregate aggregate = (Aggregate) node;
-          if (!hasPythonAggregate(aggregate) || !callsUs(aggregate)) return aggregate;
+          if (!hasPythonAggregate(aggregate) || !callsOurUdf(aggregate)) return aggregate;
           if (aggregate.groupingExpressions().nonEmpty()) {
             return new LocalLimit(constant(Integer.MAX_VALUE), aggregate);
           }
@@ -81,24 +91,27 @@ public class PlannerRules {
   }
 
   /**
-   * A pivot hides every argument of an aggregate from the rows of other columns, even the constant
-   * that Spark's sketch aggregates take. By now that reads `IF(…, 14, NULL)`, or `… OR NULL`.
+   * A pivot rewrites each argument of an aggregate to `IF(column = value, argument, NULL)`, even the
+   * constant that Spark's sketch aggregates take, and they then fail. We put the constant back.
    */
   static class ConstantsInPivots extends Rule {
     public TreeNode apply(TreeNode tree) {
+      if (isOff()) return tree;
       return (TreeNode) ((LogicalPlan) tree).transformAllExpressions(new Each(AggregateFunction.class) {
         public Object apply(Object node) {
           if (!(node instanceof HllSketchAgg || node instanceof HllUnionAgg)) return node;
           Expression aggregate = (Expression) node;
-          Expression option = unhidden((Expression) aggregate.children().last());
+          Expression option = withoutCondition((Expression) aggregate.children().last());
           return aggregate.withNewChildren(seqOf(aggregate.children().head(), option));
         }
       });
     }
 
-    static Expression unhidden(Expression option) {
+    /** For a boolean, the optimizer has by now turned the IF into `… OR NULL` or `… AND NULL`. */
+    static Expression withoutCondition(Expression option) {
       if (option instanceof If && isNull(((If) option).falseValue())) return ((If) option).trueValue();
       if (option instanceof Or && isNull(((Or) option).right())) return Literal.TrueLiteral();
+      if (option instanceof And && isNull(((And) option).right())) return Literal.FalseLiteral();
       return option;
     }
 
@@ -107,56 +120,31 @@ public class PlannerRules {
     }
   }
 
-  /**
-   * Our functions read every form of a sketch alike, so their arguments need no canonical one.
-   * Spark would make it in a pass of its own, and once for each function. To `hll_key` bytes matter.
-   */
-  static class ReadAnyForm extends Rule {
-    public TreeNode apply(TreeNode tree) {
-      return (TreeNode) ((LogicalPlan) tree).transformAllExpressions(new Each(PythonUDF.class) {
-        public Object apply(Object node) {
-          PythonUDF call = (PythonUDF) node;
-          if (!call.name().startsWith("hll_") || call.name().equals("hll_key")) return call;
-          return call.mapChildren(new AsBuilt());
-        }
-      });
-    }
-  }
-
-  static class AsBuilt extends AbstractFunction1 {
-    public Object apply(Object node) {
-      Expression sketch = (Expression) node;
-      if (sketch instanceof Coalesce) return sketch.mapChildren(this);
-      boolean isCanonical = sketch instanceof PythonUDF && ((PythonUDF) sketch).name().equals("hll_canonical");
-      return isCanonical ? sketch.children().head() : sketch;
-    }
-  }
-
-  static boolean callsUs(LogicalPlan node) {
-    for (Object call : found(node, PythonFuncExpression.class)) {
-      if (((PythonFuncExpression) call).name().startsWith("hll_")) return true;
+  static boolean callsOurUdf(LogicalPlan node) {
+    for (Object call : expressionsIn(node, PythonFuncExpression.class)) {
+      if (udfNames.contains(((PythonFuncExpression) call).name())) return true;
     }
     return false;
   }
 
   static boolean hasPythonAggregate(LogicalPlan node) {
-    return !found(node, PythonUDAF.class).isEmpty();
+    return !expressionsIn(node, PythonUDAF.class).isEmpty();
   }
 
-  static List found(LogicalPlan node, Class kind) {
+  static List expressionsIn(LogicalPlan node, Class type) {
     List all = new ArrayList();
     for (Object expression : JavaConverters.seqAsJavaList(node.expressions())) {
-      all.addAll(JavaConverters.seqAsJavaList(((Expression) expression).collect(new Each(kind))));
+      all.addAll(JavaConverters.seqAsJavaList(((Expression) expression).collect(new Each(type))));
     }
     return all;
   }
 
-  /** Scala's `{ case node: Kind => node }`, or what `apply` makes of the node. */
+  /** Scala's `{ case node: Type => node }`, or what `apply` makes of the node. */
   static class Each extends AbstractPartialFunction {
-    final Class kind;
+    final Class type;
 
-    Each(Class kind) { this.kind = kind; }
-    public boolean isDefinedAt(Object node) { return kind.isInstance(node); }
+    Each(Class type) { this.type = type; }
+    public boolean isDefinedAt(Object node) { return type.isInstance(node); }
     public Object apply(Object node) { return node; }
   }
 

@@ -1,56 +1,96 @@
-"""Have a classic session plan our functions right in subqueries and pivots: see PlannerRules.java.
+"""Install the rules of PlannerRules.java, which work around three faults in Spark's planning.
 
-The faults lie between Spark's optimiser and its tasks, where Python has no say. So the mends are
-Java, which Spark's own compiler turns into extensions of the running session. No setting changes.
-One more rule there spares our functions a pass through Python.
+The faults lie between Spark's optimizer and its tasks, out of Python's reach. So the rules are
+Java, which Spark's own compiler turns into extensions of the running session.
 """
 
+import logging
 import threading
+from dataclasses import dataclass, field
 from importlib import resources
-from typing import Any
+from typing import Any, Literal
 from weakref import WeakKeyDictionary
 
 from pyspark.sql import SparkSession
 
 from spark_hll.spark.arguments import warn
-from spark_hll.spark.sessions import spark_context
+from spark_hll.spark.sessions import is_remote, setting
+from spark_hll.spark.udfs import udf_names
 
-# For each SparkContext, the outcome for each set of extensions. Derived sessions share theirs.
-_outcomes: "WeakKeyDictionary[Any, dict[int, bool]]" = WeakKeyDictionary()
+logger = logging.getLogger(__name__)
+
+ENABLED_SETTING = "spark.hll.plannerRules.enabled"
+Rule = Literal["SubqueriesFirst", "AggregatesApart", "ConstantsInPivots"]
+
+
+@dataclass
+class _Compiled:
+    """The Java object for one SparkContext, or the reason why there is none."""
+
+    rules: Any = None
+    failure: str = ""
+    # With the identity of the session's extensions, which derived sessions share.
+    installed: set[tuple[int, Rule]] = field(default_factory=set)
+
+
+_compiled: "WeakKeyDictionary[Any, _Compiled]" = WeakKeyDictionary()
 _lock = threading.Lock()
 
 
-def install(spark: SparkSession) -> bool:
-    """Whether the session has the repairs now. One on Connect cannot have them."""
-    context = spark_context(spark)
-    if not context:
-        return False
-    try:
-        extensions = spark._jsparkSession.extensions()
-        identity = extensions.hashCode()
-    except Exception:  # Some clusters forbid calls into the JVM.
-        return False
+def install(spark: SparkSession, rule: Rule) -> bool:
+    """Add a rule to the session, once. Returns whether the session has it."""
+    obstacle = _try_install(spark, rule)
+    if obstacle:
+        logger.debug("Planner rule %s is not in use: %s", rule, obstacle)
+    return not obstacle
+
+
+def install_for_sql(spark: SparkSession) -> None:
+    """Add every rule. SQL text cannot be made safe in another way, so warn if that fails."""
+    rules: list[Rule] = ["SubqueriesFirst", "AggregatesApart", "ConstantsInPivots"]
+    obstacle = next(filter(None, (_try_install(spark, rule) for rule in rules)), "")
+    if obstacle and not is_remote(spark):
+        warn(
+            f"spark-hll cannot use its planner rules in this session ({obstacle}), so scalar "
+            "subqueries passed to its SQL functions can give a wrong number; join them instead"
+        )
+
+
+def _try_install(spark: SparkSession, rule: Rule) -> str:
+    """Returns what stands in the way, or "" if the rule is installed."""
+    if is_remote(spark):
+        return "a Connect client cannot reach the JVM"
+    if (setting(spark, ENABLED_SETTING) or "").strip().lower() == "false":
+        return f"{ENABLED_SETTING} is false"
     with _lock:
-        outcomes = _outcomes.setdefault(context, {})
-        if identity not in outcomes:
-            outcomes[identity] = _compile_into(context._jvm, extensions)
-        return outcomes[identity]
+        try:
+            return _install_once(spark, rule)
+        except Exception as error:  # Clusters that forbid such calls each raise their own error.
+            return f"a call into the JVM failed: {_summary(error)}"
 
 
-def _compile_into(jvm: Any, extensions: Any) -> bool:
+def _install_once(spark: SparkSession, rule: Rule) -> str:
+    context, extensions = spark.sparkContext, spark._jsparkSession.extensions()
+    if context not in _compiled:
+        _compiled[context] = _compile(context._jvm, extensions.getClass().getClassLoader())
+    compiled, key = _compiled[context], (extensions.hashCode(), rule)
+    if not compiled.failure and key not in compiled.installed:
+        compiled.rules.install(extensions, rule, ENABLED_SETTING, " ".join(udf_names()))
+        compiled.installed.add(key)
+        logger.info("Added the planner rule %s to the session", rule)
+    return compiled.failure
+
+
+def _compile(jvm: Any, class_loader: Any) -> _Compiled:
     source = resources.files("spark_hll").joinpath("spark/jvm/PlannerRules.java").read_text("utf-8")
     try:
         compiler = jvm.org.codehaus.janino.SimpleCompiler()
-        compiler.setParentClassLoader(extensions.getClass().getClassLoader())
+        compiler.setParentClassLoader(class_loader)
         compiler.cook(source)
-        compiler.getClassLoader().loadClass("spark_hll.PlannerRules").newInstance().install(
-            extensions
-        )
-    except Exception as error:
-        warn(
-            "spark-hll cannot mend the plans of this build of Spark, so do not pass scalar "
-            "subqueries to its SQL functions; join them instead "
-            f"({' '.join(str(error).split())[:300]})"
-        )
-        return False
-    return True
+        return _Compiled(compiler.getClassLoader().loadClass("spark_hll.PlannerRules").newInstance())
+    except Exception as error:  # py4j cannot be imported for its errors: a Connect client lacks it.
+        return _Compiled(failure=f"they do not compile on this Spark: {_summary(error)}")
+
+
+def _summary(error: Exception) -> str:
+    return " ".join(str(error).split())[:300]
