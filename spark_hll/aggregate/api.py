@@ -8,7 +8,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from spark_hll.aggregate import arrow_plan
-from spark_hll.aggregate.strategy import sketch_directly
+from spark_hll.aggregate.routes import sketch_directly
 from spark_hll.core.formats.foreign import Foreign
 from spark_hll.core.formats.registry import chosen_scheme
 from spark_hll.core.registers import DEFAULT_PRECISION, USUAL_PRECISION, check_precision
