@@ -21,7 +21,8 @@ os.environ["MPLBACKEND"] = "Agg"
 
 pytest.register_assert_rewrite("tests.support", "tests.pages")
 # `make test-lake` and `make test-peers` have the jars, and run these.
-collect_ignore = ["lake"] * (not lake_session.jars()) + ["peers"] * (not peers.jars())
+_JARS = {"lake": lake_session.jars(), "peers": peers.jars()}
+collect_ignore = [folder for folder, jars in _JARS.items() if not jars]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

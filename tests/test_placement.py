@@ -203,9 +203,9 @@ def test_pivots_beside_other_aggregates_and_in_sql(spark, visits):
 @pytest.mark.parametrize("option", ["", ", false", ", true"])
 def test_pivots_of_sparks_union(spark, visits, option):
     wide = spark.sql(
-        "SELECT day, hll_estimate(web), hll_estimate(app) FROM (SELECT day, site, sketch FROM {df}) "
+        "SELECT day, hll_estimate(web), hll_estimate(app) FROM {df} "
         f"PIVOT (hll_union_agg(sketch{option}) FOR site IN ('web' web, 'app' app))",
-        df=hll.sketch(visits, "user", by=visits.columns, precision=12),
+        df=hll.sketch(visits, "user", by=visits.columns, precision=12).drop("user"),
     )
     assert rows(wide) == [(1, 2, 1), (2, 1, 0)]
 

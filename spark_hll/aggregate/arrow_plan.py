@@ -5,7 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
@@ -23,93 +23,115 @@ from spark_hll.workers.arrow_batches import Batches, column_names
 from spark_hll.workers.import_cache import as_task
 
 _Step = Callable[[Batches], Batches]
-# So few tasks get as many reducers: a shuffle file for each of Spark's 200 would slow a short job.
+# Up to this many tasks get one reducer each. Spark's 200 shuffle files would slow a short job.
 _FEW_TASKS = 16
 
 
 class AggregationSpec(NamedTuple):
-    """What to make of rows (labels, then the parts of each key). Each key has its scheme.
+    """How to aggregate rows that hold the grouping columns and then the parts of each key.
 
-    With a `confidence`, the one key's sketches are wanted only for their counts. Where that spares
-    a pass through Python, the result then has a struct of those in place of each sketch.
+    A `confidence` says that only the counts of the one key are wanted. The result may then have a
+    struct of counts in place of each sketch, which saves a pass through Python.
     """
 
-    labels: Sequence[T.StructField]
+    grouping: Sequence[T.StructField]
     key_widths: Sequence[int]
     schemes: Sequence[Scheme]
     confidence: float | None = None
 
+    @property
+    def grouping_types(self) -> list[T.DataType]:
+        return [field.dataType for field in self.grouping]
+
+    @property
+    def sketch_types(self) -> list[T.DataType]:
+        return [T.BinaryType()] * len(self.key_widths)
+
 
 def sketch_rows(rows: DataFrame, spec: AggregationSpec) -> DataFrame:
-    """A row (labels, sketches) for each group."""
-    return _aggregate(rows, _fold(iter, spec), spec)
+    """A row (grouping columns, sketches) for each group."""
+    return _aggregate(rows, _sketching(iter, spec), spec)
 
 
 def sketch_files(
     spark: SparkSession, scan: Scan, files: Files, read_fraction: float, spec: AggregationSpec
 ) -> DataFrame:
     """`sketch_rows`, for rows that tasks read themselves. `read_fraction` of the files is read."""
-    assigned, count = splits.assign(spark, files, read_fraction)
-    fold = _fold(partial(read_splits, scan=scan), spec)
-    return _aggregate(assigned, fold, spec, reducers=count if count <= _FEW_TASKS else None)
+    assigned, tasks = splits.assign(spark, files, read_fraction)
+    partial_step = _sketching(partial(read_splits, scan=scan), spec)
+    return _aggregate(assigned, partial_step, spec, reducers=tasks if tasks <= _FEW_TASKS else None)
 
 
 def merge_rows(
-    rows: DataFrame, labels: Sequence[T.StructField], budget: int = aggregation.MEMORY_BUDGET
+    rows: DataFrame, grouping: Sequence[T.StructField], budget: int = aggregation.MEMORY_BUDGET
 ) -> DataFrame:
-    """From rows (labels, sketches) to one for each group."""
-    count = len(rows.columns) - len(labels)
-    spec = AggregationSpec(labels, [1] * count, [Scheme(DEFAULT_PRECISION)] * count)
-    return _aggregate(
-        rows, partial(aggregation.merge_partition, labels=len(labels), budget=budget), spec
-    )
+    """From rows (grouping columns, sketches) to one row for each group."""
+    count = len(rows.columns) - len(grouping)
+    spec = AggregationSpec(grouping, [1] * count, [Scheme(DEFAULT_PRECISION)] * count)
+    partial_step = partial(aggregation.merge_partition, grouping_count=len(grouping), budget=budget)
+    return _aggregate(rows, partial_step, spec)
 
 
-def _fold(rows_of: _Step, spec: AggregationSpec) -> _Step:
-    labels, widths, schemes = len(spec.labels), spec.key_widths, spec.schemes
-    return lambda batches: aggregation.sketch_partition(rows_of(batches), labels, widths, schemes)
+def _sketching(read: _Step, spec: AggregationSpec) -> _Step:
+    count, widths, schemes = len(spec.grouping), spec.key_widths, spec.schemes
+    return lambda batches: aggregation.sketch_partition(read(batches), count, widths, schemes)
 
 
 def _aggregate(
-    df: DataFrame, fold: _Step, spec: AggregationSpec, reducers: int | None = None
+    df: DataFrame, partial_step: _Step, spec: AggregationSpec, reducers: int | None = None
 ) -> DataFrame:
-    """Fold each partition into partial sketches, and merge those into one row for each group.
+    """Make partial sketches in each partition, and merge them into one row for each group."""
+    shuffled = _shuffle(_packed_partials(df, partial_step, spec), spec, reducers)
+    has_collation = any(map(is_collated, spec.grouping_types))
+    if spec.confidence and spec.grouping and not has_collation:
+        return _reduce(shuffled, spec, spec.confidence)
+    merged = _reduce(shuffled, spec, confidence=None)
+    return _without_nulls(_merge_spellings(merged, spec) if has_collation else merged, spec)
 
-    Both have labels and then sketches, named by position.
-    """
-    label_types = [field.dataType for field in spec.labels]
-    labels, types = len(label_types), [*label_types, *[T.BinaryType()] * len(spec.key_widths)]
-    names, collated = column_names(len(types)), any(map(is_collated, label_types))
-    # Otherwise there is more to do after the reducers, which needs the sketches.
-    confidence = spec.confidence if labels and not collated else None
 
-    def send(batches: Batches) -> Iterator[pa.RecordBatch]:
-        return shuffle_packing.pack(fold(batches), labels)
+def _packed_partials(df: DataFrame, partial_step: _Step, spec: AggregationSpec) -> DataFrame:
+    count = len(spec.grouping)
+    packed_types = [T.IntegerType(), *map(T.ArrayType, spec.grouping_types), *2 * spec.sketch_types]
+    task = as_task(lambda batches: shuffle_packing.pack(partial_step(batches), count))
+    return df.mapInArrow(task, schema_by_position(packed_types))
 
-    def receive(batches: Batches) -> Iterator[pa.RecordBatch]:
-        merged = aggregation.reduce_buckets(shuffle_packing.unpack(batches, labels), labels)
+
+def _shuffle(packed: DataFrame, spec: AggregationSpec, reducers: int | None) -> DataFrame:
+    """Bring the rows of each bucket together. The bucket is the first column."""
+    if not spec.grouping:
+        return packed.repartition(1)
+    shuffled = packed.repartition(reducers, "_0") if reducers else packed.repartition("_0")
+    return shuffled.sortWithinPartitions("_0")
+
+
+def _reduce(shuffled: DataFrame, spec: AggregationSpec, confidence: float | None) -> DataFrame:
+    count = len(spec.grouping)
+
+    def reduce(batches: Batches) -> Iterator[pa.RecordBatch]:
+        merged = aggregation.reduce_buckets(shuffle_packing.unpack(batches, count), count)
         return aggregation.count_sketches(merged, confidence) if confidence else merged
 
-    parcel = [T.IntegerType(), *map(T.ArrayType, label_types), *2 * types[labels:]]
-    sent = df.mapInArrow(as_task(send), schema_by_position(parcel))
-    if labels:
-        sent = sent.repartition(reducers, "_0") if reducers else sent.repartition("_0")
-    sent = sent.sortWithinPartitions("_0") if labels else sent.repartition(1)
-    schema = schema_by_position([*label_types, COUNTS_TYPE] if confidence else types)
-    for field, label in zip(schema.fields, spec.labels, strict=False):
-        field.nullable = label.nullable
-    merged = sent.mapInArrow(as_task(receive), schema)
-    if confidence:
-        return merged
-    if collated:
-        # So far each spelling is a group. Only Spark knows which of them are equal.
-        merged = map_runs(
-            merged, names[:labels], [], partial(aggregation.merge_runs, labels=labels), types
-        )
+    value_types = [COUNTS_TYPE] if confidence else spec.sketch_types
+    schema = schema_by_position([*spec.grouping_types, *value_types])
+    for field, given in zip(schema.fields, spec.grouping, strict=False):
+        field.nullable = given.nullable
+    return shuffled.mapInArrow(as_task(reduce), schema)
 
-    def finished(name: str, scheme: Scheme) -> Column:
-        # An aggregate gives a row even when there was no input.
-        column = F.col(name) if labels else F.first(name)
-        return native_aggregates.or_empty(column, scheme).alias(name)
 
-    return merged.select(*names[:labels], *map(finished, names[labels:], spec.schemes))
+def _merge_spellings(merged: DataFrame, spec: AggregationSpec) -> DataFrame:
+    """Our tasks group strings by their bytes. Only Spark knows which are equal in a collation."""
+    count = len(spec.grouping)
+    merge = partial(aggregation.merge_runs, grouping_count=count)
+    return map_runs(merged, column_names(count), [], merge, spec.grouping_types + spec.sketch_types)
+
+
+def _without_nulls(merged: DataFrame, spec: AggregationSpec) -> DataFrame:
+    """Empty sketches in place of NULL. Without groups, there is one row even for no input."""
+    count = len(spec.grouping)
+    names = column_names(count + len(spec.schemes))
+    value_of = F.col if count else F.first
+    sketches = [
+        native_aggregates.or_empty(value_of(name), scheme).alias(name)
+        for name, scheme in zip(names[count:], spec.schemes, strict=True)
+    ]
+    return merged.select(*names[:count], *sketches)

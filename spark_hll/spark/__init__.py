@@ -1,4 +1,4 @@
-"""Sketches on Spark, classic and Connect: no RDD, `_jvm` or `persist`, which serverless lacks."""
+"""What the driver needs, on classic Spark and on Connect: arguments, UDFs and sessions."""
 
 try:
     import pyspark  # noqa: F401

@@ -59,7 +59,7 @@ def quoted(name: str) -> Column:
 
 
 def in_backticks(name: str) -> str:
-    """A name as SQL and `F.col` must be given it."""
+    """A name, quoted for SQL and `F.col`."""
     return "`" + name.replace("`", "``") + "`"
 
 
@@ -83,7 +83,7 @@ def as_column(column: ColumnOrName) -> Column:
     """A Column, or the one that a name stands for in Spark's own functions."""
     if isinstance(column, str):
         return F.col(column)
-    # In Spark 3.5 a Connect Column is no pyspark.sql.Column.
+    # In Spark 3.5 a Connect Column is not a pyspark.sql.Column.
     if isinstance(column, Column) or type(column).__module__ == "pyspark.sql.connect.column":
         return column
     raise TypeError(f"expected a column name or a Column, not {column!r}")
@@ -111,7 +111,7 @@ def display_name(column: ColumnOrName) -> str:
 
 
 def spelled(df: DataFrame, column: ColumnOrName) -> str:
-    """How advice should write a column as an argument of Spark's functions."""
+    """A column as an error message should spell it, so that it can be pasted into Spark's calls."""
     if not isinstance(column, str):
         return "…"
     is_whole_name = column.lower() in map(str.lower, df.columns)
@@ -127,7 +127,7 @@ def warn(message: str) -> None:
 
 
 def resolve(df: DataFrame, column: ColumnOrName) -> Resolved:
-    """Find a column. A name is first taken as it stands, and then as Spark would parse it."""
+    """Find a column. A name is first taken literally, and then parsed as Spark parses it."""
     if not hasattr(df, "mapInArrow"):
         raise TypeError(f"expected a Spark DataFrame, not {type(df).__name__}; see hll.Sketch")
     if isinstance(column, str) and df.columns.count(column) == 1:
@@ -180,35 +180,35 @@ def resolve_sketch(df: DataFrame, column: ColumnOrName) -> Resolved:
     return Resolved(found.column.cast("binary"), found.name, T.BinaryType())
 
 
-def check_type(name: str, kind: T.DataType, *, as_key: bool, depth: int = 0) -> None:
+def check_type(name: str, dtype: T.DataType, *, as_key: bool, depth: int = 0) -> None:
     """Refuse a key or group whose values Arrow cannot carry, or cannot compare as Spark does."""
     role = f"{'key' if as_key else 'group'} column {name!r}"
     if depth > MAX_NESTING:
         raise TypeError(f"{role} is nested over {MAX_NESTING} levels deep; flatten it")
-    if isinstance(kind, T.StructType):
-        for field in kind.fields:
+    if isinstance(dtype, T.StructType):
+        for field in dtype.fields:
             check_type(name, field.dataType, as_key=as_key, depth=depth + 1)
-    elif isinstance(kind, T.ArrayType):
-        check_type(name, kind.elementType, as_key=as_key, depth=depth + 1)
-    elif isinstance(kind, T.MapType):
+    elif isinstance(dtype, T.ArrayType):
+        check_type(name, dtype.elementType, as_key=as_key, depth=depth + 1)
+    elif isinstance(dtype, T.MapType):
         raise TypeError(f"{role} holds a map, which has no order; use array_sort(map_entries(…))")
-    elif kind.typeName() not in FLAT_TYPES:
-        raise TypeError(f"{role} holds {kind.simpleString()}; cast it to a string or a number")
-    elif as_key and is_collated(kind):
+    elif dtype.typeName() not in FLAT_TYPES:
+        raise TypeError(f"{role} holds {dtype.simpleString()}; cast it to a string or a number")
+    elif as_key and is_collated(dtype):
         raise TypeError(
-            f"{role} holds {kind.simpleString()}, but keys are compared by their bytes; use "
+            f"{role} holds {dtype.simpleString()}, but keys are compared by their bytes; use "
             "H.sketch_agg, which follows the collation, or normalise the values and drop it, as "
             "in F.collate(F.lower(…), 'UTF8_BINARY')"
         )
 
 
-def is_collated(kind: T.DataType) -> bool:
+def is_collated(dtype: T.DataType) -> bool:
     """Whether values of this type can be equal though they hold different strings."""
-    if isinstance(kind, T.StructType):
-        return any(is_collated(field.dataType) for field in kind.fields)
-    if isinstance(kind, T.ArrayType):
-        return is_collated(kind.elementType)
-    return (getattr(kind, "collation", None) or "UTF8_BINARY") != "UTF8_BINARY"
+    if isinstance(dtype, T.StructType):
+        return any(is_collated(field.dataType) for field in dtype.fields)
+    if isinstance(dtype, T.ArrayType):
+        return is_collated(dtype.elementType)
+    return (getattr(dtype, "collation", None) or "UTF8_BINARY") != "UTF8_BINARY"
 
 
 def check_result_names(names: Sequence[str]) -> None:

@@ -1,4 +1,4 @@
-"""Bring users' groups and keys into one table, with the meaning that they have in GROUP BY."""
+"""Group rows as GROUP BY does: select the groups and keys, and run Python over sorted groups."""
 
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -33,10 +33,10 @@ def aggregated(df: DataFrame, keys: Sequence[ColumnOrName], *aggregates: Column)
 
 
 def by_position(df: DataFrame, groups: list[Resolved], keys: Sequence[list[Resolved]]) -> DataFrame:
-    """The groups and the parts of all keys, named by position.
+    """The grouping columns and the parts of all keys, named by position.
 
-    A key that adds or drops rows, as `explode` does, gets rows of its own, so that the others keep
-    theirs. A key is NULL in the rows of another.
+    A key that adds or drops rows, as `explode` does, must not change the rows of the other keys.
+    So it gets rows of its own, in which the other keys are NULL.
     """
     apart = [n for n, key in enumerate(keys) if len(keys) > 1 and _changes_rows(df, key)]
     together = [n for n in range(len(keys)) if n not in apart]
@@ -54,17 +54,18 @@ def by_position(df: DataFrame, groups: list[Resolved], keys: Sequence[list[Resol
     return reduce(lambda first, second: first.union(second), frames)
 
 
-def has_sessions(rows: DataFrame, labels: int) -> bool:
-    """Whether a label is a `session_window`: only Spark's aggregate joins events into sessions."""
-    return any("spark.sessionWindow" in field.metadata for field in rows.schema.fields[:labels])
+def has_sessions(rows: DataFrame, grouping_count: int) -> bool:
+    """Whether a grouping column is a `session_window`, which only Spark's aggregate can form."""
+    fields = rows.schema.fields[:grouping_count]
+    return any("spark.sessionWindow" in field.metadata for field in fields)
 
 
-def in_sessions(rows: DataFrame, labels: int) -> DataFrame:
-    """The distinct rows, each with its whole session for a label, which is then an ordinary one."""
-    groups, others = rows.columns[:labels], rows.columns[labels:]
+def in_sessions(rows: DataFrame, grouping_count: int) -> DataFrame:
+    """The distinct rows, each with the start and end of its whole session in an ordinary column."""
+    groups, others = rows.columns[:grouping_count], rows.columns[grouping_count:]
     sessions = aggregated(rows, groups, F.collect_set(F.struct(*others)).alias("rows"))
-    plain = [F.coalesce(name) for name in sessions.columns[:labels]]  # Without its metadata.
-    return sessions.select(*plain, F.inline("rows")).toDF(*rows.columns)
+    without_metadata = map(F.coalesce, sessions.columns[:grouping_count])
+    return sessions.select(*without_metadata, F.inline("rows")).toDF(*rows.columns)
 
 
 def _changes_rows(df: DataFrame, key: list[Resolved]) -> bool:
@@ -88,9 +89,9 @@ def map_runs(
     check_length: Callable[[int], None] = lambda length: None,
     prepare: Callable[[Batches], Batches] = iter,
 ) -> DataFrame:
-    """Apply a function to whole runs.
+    """Apply a function to whole runs. A run is all the rows with equal keys, sorted by `order`.
 
-    Before one is all in memory, `prepare` can shorten it and `check_length` can refuse it.
+    Before a run is in memory, `prepare` can shorten it and `check_length` can refuse it.
     """
     return _mark_runs(df, keys, order).mapInArrow(
         as_task(lambda batches: over_runs(prepare(batches), function, check_length)),
@@ -114,7 +115,7 @@ def scan_runs(
 def _mark_runs(df: DataFrame, keys: Sequence[str], order: Sequence[str]) -> DataFrame:
     """Shuffle and sort into runs of equal keys, and add a last column that marks their starts.
 
-    Without keys there is one run, and no mark on it.
+    Without keys there is one run, and its start is not marked.
     """
     if not keys:
         return df.repartition(1).sortWithinPartitions(*order).withColumn("starts", F.lit(False))

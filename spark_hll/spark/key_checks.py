@@ -1,11 +1,13 @@
 """Tell, without running a job, whether a column holds sketches, and of which kind of key."""
 
+import logging
 import re
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from urllib.parse import unquote, urlparse
 from weakref import WeakKeyDictionary
 
+import pyarrow as pa
 import pyarrow.parquet as pq
 from pyarrow import fs
 from pyspark.sql import DataFrame
@@ -17,13 +19,16 @@ from spark_hll.core.sketch_column import empty_sketch, validity
 from spark_hll.spark.arguments import Resolved, warn
 from spark_hll.spark.sessions import spark_context
 
-# A plan that makes sketches calls a function that gives them, or has the empty one for NULL.
+logger = logging.getLogger(__name__)
+
+# A plan that makes sketches calls one of these functions, or has an empty sketch as a literal.
 _MAKES_SKETCHES = re.compile(
     rf"hll_(agg|sketch_agg|union|merge|downsize)|0x{empty_sketch(Scheme(MIN_PRECISION))[:3].hex()}",
     re.I,
 )
 _FIRST_VALUES = 4
-# Kept beside the DataFrames: in a column's metadata, it would make two equal schemas differ.
+_BINARY_TYPES = pa.binary(), pa.large_binary()
+# Not in the columns' metadata, where it would make two equal schemas differ.
 _key_types: "WeakKeyDictionary[DataFrame, dict[str, str]]" = WeakKeyDictionary()
 
 
@@ -31,8 +36,10 @@ def key_type(parts: Iterable[T.DataType]) -> str:
     """A name for a key's types. All numbers are hashed alike, and so are text and its bytes."""
     families = {T.NumericType: "number", T.StringType: "text", T.BinaryType: "text"}
     return ", ".join(
-        next((name for one, name in families.items() if isinstance(kind, one)), kind.simpleString())
-        for kind in parts
+        next(
+            (name for base, name in families.items() if isinstance(part, base)), part.simpleString()
+        )
+        for part in parts
     )
 
 
@@ -49,7 +56,7 @@ def noted_key_type(sketches: DataFrame, name: str) -> str | None:
 
 
 def seems_to_hold_sketches(df: DataFrame, column: Resolved) -> bool:
-    """By its name, by the plan, or by the first values of its file."""
+    """Judge by the column's name, by the plan, or by the first values in its file."""
     if isinstance(column.type, T.BinaryType | T.StringType) and is_named_for_sketches(column.name):
         return True
     return isinstance(column.type, T.BinaryType) and _holds_sketches(df.select(column.column))
@@ -70,22 +77,26 @@ def is_named_for_sketches(name: str) -> bool:
 
 def _holds_sketches(column: DataFrame) -> bool:
     """Whether one binary column is made of sketches in this plan, or read from a file of them."""
-    with suppress(Exception):  # If the query is at fault, Spark will say so when it runs.
+    try:
         if _MAKES_SKETCHES.search(_plan(column)):
             return True
-        # Only `direct=True` allows us to open a store.
-        first = urlparse(column.inputFiles()[0])
-        store, path = fs.LocalFileSystem(), unquote(first.path)
-        return first.scheme == "file" and starts_with_sketches(store, path, column.columns[0])
-    return False
+        files = column.inputFiles()
+    except Exception as error:  # Spark reports a faulty query itself, when it runs.
+        logger.debug("Cannot tell whether the key holds sketches: %s", error)
+        return False
+    if not files or (first := urlparse(files[0])).scheme != "file":
+        return False  # Only `direct=True` allows us to open a remote store.
+    return starts_with_sketches(fs.LocalFileSystem(), unquote(first.path), column.columns[0])
 
 
 def starts_with_sketches(store: fs.FileSystem, path: str, name: str) -> bool:
     """Whether the first values of a Parquet file's column are sketches."""
-    with suppress(Exception), store.open_input_file(path) as source:
+    with suppress(OSError, pa.ArrowException), store.open_input_file(path) as source:
         reader = pq.ParquetFile(source, buffer_size=1 << 16, pre_buffer=False)
-        values = next(reader.iter_batches(_FIRST_VALUES, columns=[name])).column(0).drop_null()
-        return len(values) > 0 and bool(validity(values).all())
+        batch = next(reader.iter_batches(_FIRST_VALUES, columns=[name]), None)
+        if batch and batch.num_columns == 1 and batch.column(0).type in _BINARY_TYPES:
+            values = batch.column(0).drop_null()
+            return len(values) > 0 and bool(validity(values).all())
     return False
 
 

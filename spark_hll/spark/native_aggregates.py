@@ -16,18 +16,18 @@ from spark_hll.spark import udfs
 from spark_hll.workers import kernels
 
 
-def native_key(column: Column, kind: T.DataType) -> Column | None:
-    """The column as Spark's aggregate must get it to hash it as we do, if there is a way."""
-    if isinstance(kind, T.IntegralType | T.BooleanType):
+def native_key(column: Column, dtype: T.DataType) -> Column | None:
+    """The column, cast so that Spark's aggregate hashes it as we do. None if no cast does that."""
+    if isinstance(dtype, T.IntegralType | T.BooleanType):
         return column.cast("long")
-    # As binary, a string is not decoded, which would also replace its invalid UTF-8.
-    if isinstance(kind, T.StringType | T.BinaryType):
+    # Spark would decode a string, and replace any invalid UTF-8 in it.
+    if isinstance(dtype, T.StringType | T.BinaryType):
         return column.cast("binary")
     return None
 
 
 def any_key(parts: Sequence[tuple[Column, T.DataType]]) -> Column:
-    """What to give Spark's aggregate for a key: through Python only if there is no other way."""
+    """Any key as a column for Spark's aggregate. It goes through Python only if no cast will do."""
     native = native_key(*parts[0]) if len(parts) == 1 else None
     return udfs.apply(kernels.key, *(column for column, _ in parts)) if native is None else native
 
@@ -40,10 +40,10 @@ def sketch_agg(column: Column, precision: int, over: WindowSpec | None = None) -
 
 def merge_agg(column: Column, over: WindowSpec | None = None) -> Column:
     """The union of a group's or a window's sketches."""
-    # Spark's union starts at the precision of whichever sketch it meets first. Empty ones are
-    # kept from it, so it never ends below the lowest rank, and the result is folded to that.
+    # The precision of Spark's union depends on the order of its input. We hide the empty sketches
+    # from it, so it is never too low, and then downsize to the lowest precision of the input.
     refusal = F.concat(
-        F.lit("SketchError: H.merge_agg stands on Spark's aggregate, which cannot read a "),
+        F.lit("SketchError: H.merge_agg is built on Spark's aggregate, which cannot read a "),
         format_name(column),
         F.lit(" sketch; use hll.merge, or hll_merge_agg in SQL"),
     )
@@ -60,29 +60,30 @@ def merge_any_agg(column: Column) -> Column:
 
 
 def or_empty(sketch: Column, scheme: Scheme | None = None) -> Column:
-    """The empty sketch in place of NULL. Spark then also knows that the column has no NULLs."""
+    """The empty sketch in position of NULL. Spark then also knows that the column has no NULLs."""
     return F.coalesce(sketch, _empty(scheme or Scheme(DEFAULT_PRECISION)))
 
 
 def common_ground(column: Column) -> list[Column]:
-    """Aggregates: a `rank` that no sketch is coarser than, and the `formats` that would meet."""
+    """Two aggregates: the lowest `rank` of the sketches, and the `formats` that they are in."""
     name = format_name(column)
     rank = F.when(name == Scheme.name, _rank(column))
-    for one in (one for one in FORMATS.values() if one.SCHEME is not Scheme):
-        rank = rank.when(name == one.SCHEME.name, _least_precision(column, one))
+    for codec in FORMATS.values():
+        if codec.SCHEME is not Scheme:
+            rank = rank.when(name == codec.SCHEME.name, _foreign_precision(column, codec))
     formats = F.collect_set(F.when((name != Scheme.name) | ~_is_empty(column), name))
     return [F.min(rank).alias("rank"), formats.alias("formats")]
 
 
-def _least_precision(column: Column, one: Format) -> Column:
-    """Of a format whose second byte does not tell, the lowest that it has."""
-    if one.PRECISION_MASK is None:
-        return F.lit(one.SCHEME.precisions[0])
-    return _byte(column, 2).bitwiseAND(one.PRECISION_MASK)
+def _foreign_precision(column: Column, codec: Format) -> Column:
+    """The precision in the second byte. If it is not stored there, the lowest of the format."""
+    if codec.PRECISION_MASK is None:
+        return F.lit(codec.SCHEME.precisions[0])
+    return _byte(column, 2).bitwiseAND(codec.PRECISION_MASK)
 
 
 def _rank(column: Column) -> Column:
-    """Of a sketch of ours, as `core.columns` defines it, read without leaving the JVM."""
+    """The rank that `core.sketch_column` defines, read from the header without leaving the JVM."""
     precision = _header_byte(column, "p")
     return F.when(_is_empty(column), EMPTY_RANK - precision).otherwise(precision)
 
@@ -90,12 +91,12 @@ def _rank(column: Column) -> Column:
 def format_name(column: Column) -> Column:
     """The format that each sketch's first bytes claim, or NULL."""
     names = F.when(column.isNull(), None)
-    for name, one in FORMATS.items():
+    for name, codec in FORMATS.items():
         first, second = (
-            F.substring(column, place, 1).isin([bytearray([byte]) for byte in allowed])
+            F.substring(column, position, 1).isin([bytearray([byte]) for byte in allowed])
             if len(allowed) < 256
             else F.lit(True)
-            for place, allowed in ((1, one.FIRST_BYTES), (2, one.SECOND_BYTES))
+            for position, allowed in ((1, codec.FIRST_BYTES), (2, codec.SECOND_BYTES))
         )
         names = names.when(first & second, name)
     return names
@@ -107,9 +108,9 @@ def is_foreign(column: Column) -> Column:
 
 
 def usual_empty_sketch(name: Column) -> Column:
-    """The empty sketch of each foreign format that is named, at its default precision."""
-    schemes = [chosen_scheme(one, USUAL_PRECISION) for one in FORMATS if one != Scheme.name]
-    return F.coalesce(*(F.when(name == one.name, _empty(one)) for one in schemes))
+    """For each name of a foreign format, its empty sketch at its default precision."""
+    schemes = [chosen_scheme(other, USUAL_PRECISION) for other in FORMATS if other != Scheme.name]
+    return F.coalesce(*(F.when(name == scheme.name, _empty(scheme)) for scheme in schemes))
 
 
 def _empty(scheme: Scheme) -> Column:

@@ -4,6 +4,7 @@ import math
 from contextlib import suppress
 from typing import Any
 
+from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
@@ -27,7 +28,7 @@ def setting(spark: SparkSession, name: str) -> str | None:
     """A setting's value, or None if it is unset or, as on serverless, may not be read."""
     try:
         return spark.conf.get(name, None)
-    except Exception:
+    except PySparkException:
         return None
 
 
@@ -40,7 +41,7 @@ def hadoop_setting(spark: SparkSession, name: str) -> str | None:
 
 
 def transfers_fast(spark: SparkSession) -> bool:
-    """Whether Spark hands rows to Python without adding up the batch's size before each."""
+    """Whether Spark sends rows to Python without measuring the batch before each row."""
     limit = setting(spark, BATCH_BYTES_SETTING) or ""
     return spark.version.startswith("3.") or limit.strip().lower().rstrip("b") == NO_BATCH_LIMIT
 
@@ -55,9 +56,11 @@ def parallelism(spark: SparkSession) -> int:
 
 
 def release_checkpoint(df: DataFrame) -> None:
-    """Free the rows of a `localCheckpoint` now. Spark does so only once it collects its garbage."""
+    """Free the rows of a `localCheckpoint` now, and not at the JVM's next garbage collection."""
     if spark_context(df.sparkSession):
-        with suppress(Exception):
+        from py4j.protocol import Py4JError  # A Connect client may lack py4j.
+
+        with suppress(Py4JError):  # Forbidden on some clusters, or it was not a checkpoint.
             df._jdf.queryExecution().logical().rdd().unpersist(False)
 
 

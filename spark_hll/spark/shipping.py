@@ -17,7 +17,7 @@ from pyspark.sql import SparkSession
 
 from spark_hll.spark.sessions import spark_context
 
-_served: "weakref.WeakSet[Any]" = weakref.WeakSet()
+_shipped_to: "weakref.WeakSet[Any]" = weakref.WeakSet()
 
 
 def ship(spark: SparkSession) -> None:
@@ -31,13 +31,13 @@ def ship(spark: SparkSession) -> None:
     """
     context = spark_context(spark)
     receiver = context or spark
-    if receiver in _served:
+    if receiver in _shipped_to:
         return
     if context:
         context.addPyFile(str(_archive()))
     else:
         spark.addArtifact(str(_archive()), pyfile=True)
-    _served.add(receiver)
+    _shipped_to.add(receiver)
 
 
 @cache

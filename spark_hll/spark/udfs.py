@@ -61,10 +61,11 @@ _SUBQUERY = re.compile(r"\bselect\b|subquery", re.IGNORECASE)
 
 def apply(kernel: Kernel, *columns: Column, **options: Any) -> Column:
     """Call a scalar kernel on columns. Its options travel with the function, not with each row."""
-    if kernel is kernels.key and not _HAS_ARROW_UDFS:
-        # Spark would pass the result of a user's pandas UDF straight to ours, without its type.
-        return apply_packed(kernel, *columns, **options)
-    udf = _udf(kernel, _with_options(kernel, options))
+    if kernel is kernels.key and len(columns) == 1 and not _HAS_ARROW_UDFS:
+        # With one argument, Spark would pass us the result of a user's UDF without its type.
+        udf, columns = _udf(kernel, lambda key, unused: kernel(key)), (*columns, F.lit(0))
+    else:
+        udf = _udf(kernel, _with_options(kernel, options))
     return _null_if_any_null(kernel, columns, udf(*columns))
 
 

@@ -1,4 +1,4 @@
-"""What the aggregator's tasks do to their Arrow batches. Label columns always come first."""
+"""What the aggregator's tasks do to their Arrow batches. The grouping columns always come first."""
 
 from collections.abc import Iterator, Sequence
 
@@ -15,45 +15,45 @@ from spark_hll.workers.group_index import Groups
 from spark_hll.workers.kernels import estimate_with_bounds
 from spark_hll.workers.shuffle_packing import by_bucket
 
-# A task hands on its partial sketches, and starts afresh, when they take this much.
+# When its partial sketches take this many bytes, a task spills them to the shuffle.
 MEMORY_BUDGET = 192 << 20
-_LEAST_MERGED_BYTES = 1 << 20
+_MIN_MERGE_BYTES = 1 << 20
 
 
 def sketch_partition(
     batches: Batches,
-    labels: int,
+    grouping_count: int,
     key_widths: Sequence[int],
     schemes: Sequence[Scheme],
     budget: int = MEMORY_BUDGET,
 ) -> Iterator[pa.RecordBatch]:
-    """Fold rows (labels, then the parts of each key) into partial sketches (labels, sketches)."""
-    groups = Groups(labels)
+    """From rows (grouping, then the parts of each key) to rows (grouping, partial sketches)."""
+    groups = Groups(grouping_count)
     accumulators = list(map(Accumulator, schemes))
-    edges = np.cumsum([labels, *key_widths]).tolist()
+    edges = np.cumsum([grouping_count, *key_widths]).tolist()
 
     def wanted_rows() -> int:
         # Numbering a batch also costs a pass over the known groups, so batches grow with them.
         return 16 * len(groups)
 
     for columns in gathered(batches, wanted_rows):
-        numbers = groups.number(columns[:labels], len(columns[0]))
+        numbers = groups.number(columns[:grouping_count], len(columns[0]))
         for accumulator, start, stop in zip(accumulators, edges, edges[1:], strict=False):
             accumulator.grow(len(groups))
             accumulator.add_keys(columns[start:stop], numbers)
         if groups.nbytes + sum(accumulator.nbytes for accumulator in accumulators) > budget:
             yield from _partials(groups, accumulators)
-            groups = Groups(labels)
+            groups = Groups(grouping_count)
             accumulators = list(map(Accumulator, schemes))
     if len(accumulators[0]):
         yield from _partials(groups, accumulators)
 
 
 def merge_partition(
-    batches: Batches, labels: int, budget: int = MEMORY_BUDGET
+    batches: Batches, grouping_count: int, budget: int = MEMORY_BUDGET
 ) -> Iterator[pa.RecordBatch]:
-    """Merge rows (labels, sketches) into partial sketches of the same columns."""
-    merger = _Merger(labels, is_last=False)
+    """Merge rows (grouping, sketches) into partial sketches of the same columns."""
+    merger = _Merger(grouping_count, is_last=False)
     for columns in gathered(batches):
         merger.add(columns)
         if merger.merged_bytes > budget // 8:
@@ -61,9 +61,9 @@ def merge_partition(
     yield from merger.flush()
 
 
-def reduce_buckets(batches: Batches, labels: int) -> Iterator[pa.RecordBatch]:
-    """Merge rows (bucket, labels, sketches) that arrive bucket by bucket, into one for a group."""
-    merger, open_bucket = _Merger(labels, is_last=True), None
+def reduce_buckets(batches: Batches, grouping_count: int) -> Iterator[pa.RecordBatch]:
+    """Merge rows (bucket, grouping, sketches) that arrive bucket by bucket, into one each."""
+    merger, open_bucket = _Merger(grouping_count, is_last=True), None
     for buckets, *columns in gathered(batches):
         numbers = buckets.to_numpy()
         last = int(np.searchsorted(numbers, numbers[-1]))
@@ -76,23 +76,27 @@ def reduce_buckets(batches: Batches, labels: int) -> Iterator[pa.RecordBatch]:
 
 
 def count_sketches(batches: Batches, confidence: float) -> Iterator[pa.RecordBatch]:
-    """From rows (labels, sketch) to rows (labels, its estimate and bounds)."""
-    for *labels, sketches in (batch.columns for batch in batches):
-        yield record_batch([*labels, estimate_with_bounds(sketches, confidence)])
+    """From rows (grouping, sketch) to rows (grouping, its estimate and bounds)."""
+    for *grouping, sketches in (batch.columns for batch in batches):
+        yield record_batch([*grouping, estimate_with_bounds(sketches, confidence)])
 
 
-def merge_runs(columns: list[pa.Array], starts: Bools, labels: int) -> Iterator[list[pa.Array]]:
-    """Merge each run of rows (labels, sketches) into one, under the labels of its first."""
+def merge_runs(
+    columns: list[pa.Array], starts: Bools, grouping_count: int
+) -> Iterator[list[pa.Array]]:
+    """Merge each run of rows (grouping, sketches) into one, under the group of its first row."""
     numbers = np.cumsum(starts) - 1
-    merged = [merge_groups(column, numbers, int(starts.sum())) for column in columns[labels:]]
-    yield [column.filter(pa.array(starts)) for column in columns[:labels]] + merged
+    merged = [
+        merge_groups(column, numbers, int(starts.sum())) for column in columns[grouping_count:]
+    ]
+    yield [column.filter(pa.array(starts)) for column in columns[:grouping_count]] + merged
 
 
 class _Merger:
-    """Rows (labels, sketches) on their way to one for each group."""
+    """Collects rows (grouping, sketches), and merges those of the same group."""
 
-    def __init__(self, labels: int, *, is_last: bool) -> None:
-        self._labels, self._is_last = labels, is_last
+    def __init__(self, grouping_count: int, *, is_last: bool) -> None:
+        self._grouping_count, self._is_last = grouping_count, is_last
         self._pieces: list[list[pa.Array]] = []
         self.merged_bytes = self._unmerged_bytes = 0
 
@@ -100,8 +104,8 @@ class _Merger:
         if len(columns[0]):
             self._pieces.append(columns)
             self._unmerged_bytes += _size(columns)
-            # What is merged already is merged again only when as much has come in.
-            if self._unmerged_bytes >= max(self.merged_bytes, _LEAST_MERGED_BYTES):
+            # Waiting until the size has doubled keeps the total work linear.
+            if self._unmerged_bytes >= max(self.merged_bytes, _MIN_MERGE_BYTES):
                 self._merge()
 
     def flush(self) -> Iterator[pa.RecordBatch]:
@@ -111,23 +115,23 @@ class _Merger:
         return map(record_batch, pieces)
 
     def _merge(self) -> None:
-        columns, groups = concat(self._pieces), Groups(self._labels)
-        labels, sketches = columns[: self._labels], columns[self._labels :]
-        numbers = groups.number(labels, len(columns[0]))
+        columns, groups = concat(self._pieces), Groups(self._grouping_count)
+        grouping, sketches = columns[: self._grouping_count], columns[self._grouping_count :]
+        numbers = groups.number(grouping, len(columns[0]))
         if self._is_last or len(groups) < len(numbers):
-            merged = [merge_groups(one, numbers, len(groups)) for one in sketches]
-            self._pieces = [groups.labels() + merged]
-        else:  # Nothing meets here. The last merger checks each sketch, and gives it its form.
-            self._pieces = [labels + [one.cast(pa.binary()) for one in sketches]]
+            merged = [merge_groups(column, numbers, len(groups)) for column in sketches]
+            self._pieces = [groups.columns() + merged]
+        else:  # No group repeats. The last merger will check each sketch and make it canonical.
+            self._pieces = [grouping + [column.cast(pa.binary()) for column in sketches]]
         self.merged_bytes, self._unmerged_bytes = _size(self._pieces[0]), 0
 
 
 def _partials(groups: Groups, accumulators: list[Accumulator]) -> Iterator[pa.RecordBatch]:
-    """Bucket by bucket, which makes for few and full parcels."""
-    labels = groups.labels()
-    order, _ = by_bucket(labels, len(groups))
-    for some, batches in results(accumulators, order):
-        yield record_batch([*(column.take(some) for column in labels), *map(encode, batches)])
+    """The partial sketches in the order of their buckets, so that they pack into few rows."""
+    grouping = groups.columns()
+    order, _ = by_bucket(grouping, len(groups))
+    for rows, batches in results(accumulators, order):
+        yield record_batch([*(column.take(rows) for column in grouping), *map(encode, batches)])
 
 
 def _size(columns: list[pa.Array]) -> int:

@@ -16,7 +16,7 @@ _BATCH_ROWS = 1 << 17
 def gathered(
     batches: Batches, wanted_rows: Callable[[], int] = lambda: 0
 ) -> Iterator[list[pa.Array]]:
-    """The columns of batches, joined until they are large, or cut if too large. None is empty."""
+    """The columns of each batch. Small batches are joined, large ones cut, empty ones dropped."""
     waiting, rows, size = [], 0, 0
     for batch, batch_size in _cut(batches):
         waiting.append(batch.columns)
@@ -39,12 +39,12 @@ def record_batch(columns: Sequence[pa.Array]) -> pa.RecordBatch:
 
 
 def column_names(count: int) -> list[str]:
-    """Inside a plan of ours columns go by position, so that no name of the user's can clash."""
+    """Inside our plans, columns are named by position, so that the user's names cannot clash."""
     return [f"_{index}" for index in range(count)]
 
 
 def _cut(batches: Batches) -> Iterator[tuple[pa.RecordBatch, int]]:
-    """Batches, and about their sizes."""
+    """Pieces of at most `_BATCH_BYTES`, each with its approximate size."""
     for batch in batches:
         row_size = batch.get_total_buffer_size() // max(batch.num_rows, 1) + 1
         step = max(_BATCH_BYTES // row_size, 1)
@@ -64,7 +64,8 @@ def _concat_column(pieces: Sequence[pa.Array]) -> pa.Array:
     return pa.concat_arrays(pieces)
 
 
-# From the columns of whole runs, and where each starts, to the columns of results.
+# A run is a sequence of rows with equal keys. This takes the columns of whole runs, with a mask
+# of the rows that start one, and yields result columns.
 RunFunction = Callable[[list[pa.Array], Bools], Iterator[list[pa.Array]]]
 
 
@@ -79,7 +80,8 @@ def over_runs(
         edges = np.append(np.flatnonzero(starts), len(starts))
         check_length(int(np.diff(edges).max()))
         if last := int(edges[-2]):
-            yield from map(record_batch, function([one[:last] for one in columns], starts[:last]))
+            finished = [column[:last] for column in columns]
+            yield from map(record_batch, function(finished, starts[:last]))
         unfinished = [[column[last:] for column in joined]]
     for *columns, marks in unfinished:
         yield from map(record_batch, function(columns, np.arange(len(marks)) == 0))

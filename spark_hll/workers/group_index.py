@@ -1,7 +1,7 @@
-"""Number the distinct rows of some label columns, across batches.
+"""Give each group a number, across batches.
 
-Rows get one number exactly if Spark would group them, except that strings are compared by their
-bytes whatever their collation.
+Two rows get the same number exactly if Spark would group them together, except that strings are
+compared by their bytes whatever their collation.
 """
 
 from collections.abc import Sequence
@@ -17,15 +17,17 @@ from spark_hll.core.arrow_buffers import fixed_values, nulls
 from spark_hll.core.hashing.keys import digests
 
 _NO_TABLE = np.zeros(0, np.int32)
+_NEW = -2  # Marks a table entry that is about to get its number.
 
 
 class Groups:
-    """The groups seen so far, numbered from 0. With no label columns there is one."""
+    """The groups seen so far, numbered from 0. Without grouping columns there is one group."""
 
     def __init__(self, columns: int) -> None:
-        self._columns = [_Numbering() for _ in range(columns)]
+        self._numberings = [_Numbering() for _ in range(columns)]
+        # For the first two columns together, then the first three, and so on.
         self._prefixes = [_Numbering() for _ in range(columns - 1)]
-        self._labels: list[list[pa.Array]] = [[] for _ in range(columns)]
+        self._values: list[list[pa.Array]] = [[] for _ in range(columns)]
         self._count = 0 if columns else 1
 
     def __len__(self) -> int:
@@ -33,28 +35,30 @@ class Groups:
 
     @property
     def nbytes(self) -> int:
-        """The memory held, and that of the hash tables which each batch builds."""
-        labels = sum(piece.nbytes for pieces in self._labels for piece in pieces)
-        return int(3 * labels + 48 * self._count * len(self._columns))
+        """The memory held, plus that of the hash tables that are built for each batch."""
+        value_bytes = sum(piece.nbytes for pieces in self._values for piece in pieces)
+        return int(3 * value_bytes + 48 * self._count * len(self._numberings))
 
-    def labels(self) -> list[pa.Array]:
-        """Each label column, with a row for each group."""
-        return [pa.concat_arrays(pieces) for pieces in self._labels]
+    def columns(self) -> list[pa.Array]:
+        """Each grouping column, with a row for each group."""
+        return [pa.concat_arrays(pieces) for pieces in self._values]
 
     def number(self, columns: Sequence[pa.Array], rows: int) -> Ints:
         """The group of each row."""
         if not columns:
             return np.broadcast_to(np.int64(0), rows)
-        numbers = self._columns[0].number(columns[0])
-        for column, own, prefix in zip(columns[1:], self._columns[1:], self._prefixes, strict=True):
+        numbers = self._numberings[0].number(columns[0])
+        for column, own, prefix in zip(
+            columns[1:], self._numberings[1:], self._prefixes, strict=True
+        ):
             numbers = prefix.number(pa.array(numbers << 32 | own.number(column)))
-        count = len((self._prefixes or self._columns)[-1])
+        count = len((self._prefixes or self._numberings)[-1])
         if count > self._count:
             examples = np.empty(count - self._count, np.int64)
-            of_new = np.flatnonzero(numbers >= self._count)
-            examples[numbers[of_new] - self._count] = of_new
-            for pieces, column in zip(self._labels, columns, strict=True):
-                pieces.append(_as_label(column.take(examples)))
+            new_rows = np.flatnonzero(numbers >= self._count)
+            examples[numbers[new_rows] - self._count] = new_rows
+            for pieces, column in zip(self._values, columns, strict=True):
+                pieces.append(_normalized(column.take(examples)))
             self._count = count
         return numbers
 
@@ -82,15 +86,15 @@ class _Numbering:
         return self._number_values(values)
 
     def _number_range(self, values: pa.Array, low: int, high: int) -> Ints:
-        """Integers of a short range are looked up in a table, which spares hashing them."""
+        """Integers of a short range are looked up in a table, which is faster than hashing."""
         known = pa.array([], values.type) if self._known is None else self._known
         if low < self._low or high >= self._low + len(self._table):
             self._table, self._low = _table_of(known, low, high), low
         positions = np.subtract(_integers(values), self._low, dtype=np.int64)
         numbers: NDArray[np.int32] = self._table.take(positions)
         if len(unknown := np.flatnonzero(numbers < 0)):
-            self._table[positions[unknown]] = -2
-            new = np.flatnonzero(self._table == -2)
+            self._table[positions[unknown]] = _NEW
+            new = np.flatnonzero(self._table == _NEW)
             self._table[new] = len(known) + np.arange(len(new))
             added = pa.array((self._low + new).astype(_integers(values).dtype), values.type)
             known = pa.concat_arrays([known, added])
@@ -99,9 +103,9 @@ class _Numbering:
         return numbers.astype(np.int64)
 
     def _number_values(self, values: pa.Array) -> Ints:
-        kind = values.type
-        # Arrow cannot hash the first two, and tells 0.0 from −0.0 and one NaN from another.
-        if pa.types.is_nested(kind) or pa.types.is_null(kind) or pa.types.is_floating(kind):
+        dtype = values.type
+        # Arrow cannot hash nested or null types. And unlike Spark, it tells −0.0 and NaNs apart.
+        if pa.types.is_nested(dtype) or pa.types.is_null(dtype) or pa.types.is_floating(dtype):
             words = pa.py_buffer(digests(values))
             values = pa.Array.from_buffers(pa.binary(16), len(values), [None, words])
         # Arrow numbers values as they first appear, so the known ones keep their numbers.
@@ -111,7 +115,7 @@ class _Numbering:
         return fixed_values(encoded.indices, np.int32).astype(np.int64)
 
     def _number_entries(self, entries: pa.Array, positions: Ints) -> Ints:
-        """Number `entries[positions]`. Entries that are not in use are no groups."""
+        """Number `entries[positions]`. Unused entries must not become groups."""
         used = np.zeros(len(entries), bool)
         used[positions] = True
         numbers: Ints = np.empty(len(entries), np.int64)
@@ -120,7 +124,7 @@ class _Numbering:
 
 
 def _table_of(known: pa.Array, low: int, high: int) -> NDArray[np.int32]:
-    """The place among the known integers of each from `low` to `high`, or -1."""
+    """For each integer from `low` to `high`, its position in `known`, or -1."""
     integers, table = _integers(known), np.full(high - low + 1, -1, np.int32)
     inside = np.flatnonzero((integers >= low) & (integers <= high) & ~nulls(known))
     table[integers[inside].astype(np.int64) - low] = inside
@@ -139,7 +143,7 @@ def _entries_and_positions(values: pa.DictionaryArray) -> tuple[pa.Array, Ints]:
     return entries, indices.to_numpy()
 
 
-def _as_label(values: pa.Array) -> pa.Array:
+def _normalized(values: pa.Array) -> pa.Array:
     if pa.types.is_dictionary(values.type):
         values = values.dictionary_decode()
     if pa.types.is_floating(values.type):

@@ -1,6 +1,6 @@
 """The Column and SQL functions, as functions of Arrow arrays.
 
-A parameter that is no array is an option: one value for the whole column.
+A parameter that is not an array is an option: one value for the whole column.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -64,7 +64,7 @@ def fold_to_rank(sketch: pa.Array, rank: pa.Array) -> pa.Array:
 
 
 def scheme_code(sketch: pa.Array) -> pa.Array:
-    """The code of each sketch's scheme, negated if it is empty. The payload is not looked at."""
+    """The code of each sketch's scheme, negated if it is empty. It reads only the headers."""
     stored = Stored.read(sketch)
     return pa.array(np.where(stored.empty, -stored.codes, stored.codes), mask=stored.null)
 
@@ -77,19 +77,19 @@ def is_valid(sketch: pa.Array) -> pa.Array:
 def estimate(sketch: pa.Array, method: str = "improved") -> pa.Array:
     """Each set's size."""
     estimators.check_method(method, estimators.SINGLE_METHODS)
-    return counts(_by_row([sketch], 1, lambda one: [estimators.estimate(one, method)])[0])
+    return counts(_by_row([sketch], 1, lambda sets: [estimators.estimate(sets, method)])[0])
 
 
 def bounds(sketch: pa.Array, confidence: float = 0.95) -> pa.Array:
     """An interval for each set's size."""
     estimators.check_confidence(confidence)
-    ends = _by_row([sketch], 2, lambda one: estimators.bounds(one, confidence))
+    ends = _by_row([sketch], 2, lambda sets: estimators.bounds(sets, confidence))
     return _struct(dict(zip(BOUNDS_FIELDS, map(counts, ends), strict=True)), nulls(sketch))
 
 
 def estimate_with_bounds(sketch: pa.Array, confidence: float = 0.95) -> pa.Array:
     """`estimate` and `bounds` from one decoding."""
-    figures = _by_row([sketch], 3, lambda one: estimators.estimate_with_bounds(one, confidence))
+    figures = _by_row([sketch], 3, lambda sets: estimators.estimate_with_bounds(sets, confidence))
     return _struct(dict(zip(COUNT_FIELDS, map(counts, figures), strict=True)), nulls(sketch))
 
 
@@ -112,7 +112,7 @@ def jaccard(a: pa.Array, b: pa.Array) -> pa.Array:
 
 
 def intersection_size(first: pa.Array, *others: pa.Array, without: pa.Array = None) -> pa.Array:
-    """How many are in all of each row's sets, and in none of an array of sketches at the end."""
+    """How many values are in all of a row's sets, and in none of `without` or of a last array."""
     sets = [first, *others]
     if without is None and others and is_list(others[-1]):
         without = sets.pop()
@@ -130,21 +130,22 @@ def segment_size(expression: str, *sets: pa.Array, confidence: float = 0.95) -> 
     """The size of a set expression over each row's sets, with its interval. NULL is empty."""
     estimators.check_confidence(confidence)
     merged, regions = estimators.Segment.parse(expression, len(sets))
-    unions = [_union_or_empty([sets[number] for number in one]) for one in merged]
+    unions = [_union_or_empty([sets[number] for number in union]) for union in merged]
     figures = _by_row(unions, 3, lambda *row: list(estimators.segment(row, regions, confidence)))
     return _struct(dict(zip(COUNT_FIELDS, map(counts, figures), strict=True)))
 
 
 def growth(now: pa.Array, last: pa.Array, history: pa.Array) -> dict[str, pa.Array]:
     """The growth fields of each period's set. NULL is empty."""
-    names, sets = estimators.GROWTH_FIELDS, [_union_or_empty([one]) for one in (now, last, history)]
+    names = estimators.GROWTH_FIELDS
+    sets = [_union_or_empty([column]) for column in (now, last, history)]
     figures = _by_row(sets, len(names), lambda *row: list(estimators.growth(*row).values()))
     return dict(zip(names, map(counts, figures), strict=True))
 
 
 def newcomers_again(first: pa.Array, later: pa.Array, history: pa.Array) -> list[pa.Array]:
-    """The cohort fields of `first` without its history, and `later`. NULL is empty."""
-    sets = [_union_or_empty([one]) for one in (first, later, history)]
+    """The cohort fields for those who are new in `first` and return in `later`. NULL is empty."""
+    sets = [_union_or_empty([column]) for column in (first, later, history)]
     figures = _by_row(sets, len(COHORT_FIELDS), estimators.newcomers_again)
     return list(map(counts, figures))
 
@@ -157,7 +158,7 @@ def check_set_count(included: int, excluded: int) -> None:
 
 
 def counts(sizes: Floats) -> pa.Array:
-    """Round to bigint. NULL stands for what is undefined or does not fit, such as infinity."""
+    """Round to bigint. A size that is undefined or too large, such as infinity, is NULL."""
     fits = np.abs(sizes) < 2.0**63
     return pa.array(np.rint(np.where(fits, sizes, 0)).astype(np.int64), mask=~fits)
 
@@ -202,8 +203,8 @@ def _union_of_each(arrays: pa.Array) -> pa.Array:
 
 
 def _union_or_empty(sets: list[pa.Array]) -> pa.Array:
-    is_one = len(sets) == 1 and not is_list(sets[0])
-    union = sketch_column.as_binary(sets[0]) if is_one else sketch_column.merge_rows(sets)
+    is_single = len(sets) == 1 and not is_list(sets[0])
+    union = sketch_column.as_binary(sets[0]) if is_single else sketch_column.merge_rows(sets)
     return union.fill_null(sketch_column.empty_sketch(Scheme(DEFAULT_PRECISION)))
 
 

@@ -137,7 +137,7 @@ def test_groups_are_those_of_group_by(spark, label):
     assert spelled(ours) == spelled(exact)
 
 
-def test_labels_of_every_type_come_back_as_they_went(spark):
+def test_grouping_columns_of_every_type_come_back_as_they_went(spark):
     labels = [
         *(
             "tinyint(n)",

@@ -1,6 +1,5 @@
 """Which plan a call gets. Every plan gives the same result, so only these tests tell them apart."""
 
-import datetime as dt
 import logging
 import re
 
@@ -9,12 +8,9 @@ from pyspark.sql import functions as F
 
 import spark_hll as hll
 from spark_hll import functions as H
-from spark_hll.analysis import inputs
 from tests.support import (
-    ON_CONNECT,
     SPARK_VERSION,
     assert_equal_results,
-    needs_classic,
     only,
     stored,
     table,
@@ -82,7 +78,9 @@ def test_the_log_says_which_route_was_taken_and_why(ids, caplog):
 
     assert re.match("Route: Spark's hll_sketch_agg.*no groups", logged(hll.sketch, "id"))
     assert re.match("Route: the Arrow.*composite", logged(hll.count_distinct, ["id", "group"]))
-    assert re.match("Route: the Arrow.*above 14", logged(hll.sketch, "id", by="group", precision=15))
+    assert re.match(
+        "Route: the Arrow.*above 14", logged(hll.sketch, "id", by="group", precision=15)
+    )
     with pytest.warns(UserWarning, match="no effect") as caught:
         messages = logged(hll.sketch, "id", direct=True)
     reason = str(caught.pop(UserWarning).message).partition("the rows: ")[2]

@@ -31,7 +31,10 @@ def fresh(spark):
 
 def added_rules(session):
     extensions, java_session = session._jsparkSession.extensions(), session._jsparkSession
-    built = extensions.buildPlannerStrategies(java_session), extensions.buildPreCBORules(java_session)
+    built = (
+        extensions.buildPlannerStrategies(java_session),
+        extensions.buildPreCBORules(java_session),
+    )
     rules = [found.apply(n) for found in built for n in range(found.size())]
     names = [rule.getClass().getName() for rule in rules]
     return [name.partition("$")[2] for name in names if name.startswith("spark_hll")]

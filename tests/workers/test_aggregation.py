@@ -22,7 +22,7 @@ pytestmark = pytest.mark.portable
 def unjoined_batches():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(aggregation, "gathered", lambda source, *_: (one.columns for one in source))
-        patch.setattr(aggregation, "_LEAST_MERGED_BYTES", 0)
+        patch.setattr(aggregation, "_MIN_MERGE_BYTES", 0)
         yield
 
 
@@ -69,7 +69,7 @@ def test_a_bucket_that_spans_batches_gives_each_of_its_groups_once():
         )
 
 
-def test_parcels_hold_many_small_sketches_or_one_full_one():
+def test_packed_rows_hold_many_small_sketches_or_one_full_one():
     small, full = [stored([1])] * 100_000, [stored(range(9999))] * 3
     (of_small,) = shuffle_packing.pack(in_batches(len(small), np.arange(len(small)), small), 1)
     (of_full,) = shuffle_packing.pack(in_batches(3, full), 0)
@@ -77,14 +77,14 @@ def test_parcels_hold_many_small_sketches_or_one_full_one():
     assert of_full.num_rows == 3
 
 
-def test_parcels_tell_null_from_no_bytes():
+def test_packed_rows_tell_null_from_no_bytes():
     sketches = [stored([1]), None, b"", stored(range(9999)), None]
     sent = shuffle_packing.pack(in_batches(3, list("abcde"), sketches, sketches[::-1]), 1)
     received = sorted(row[1:] for row in as_rows(shuffle_packing.unpack(sent, 1)))
     assert received == list(zip("abcde", sketches, sketches[::-1], strict=True))
 
 
-def test_equal_labels_share_a_bucket_and_a_group_whatever_their_bits():
+def test_equal_values_share_a_bucket_and_a_group_whatever_their_bits():
     other_nan = np.array([0xFFF8000000000001], np.uint64).view(float)[0]
     labels, sketches = [0.0, math.nan, -0.0, other_nan], [stored([n]) for n in range(4)]
     sent = as_rows(
@@ -106,7 +106,7 @@ def test_large_and_small_groups_side_by_side():
     assert dict(partials) == {label: stored(keys[labels == label], 10) for label in set(labels)}
 
 
-def test_a_task_over_its_budget_hands_on_partials_before_its_input_ends():
+def test_a_task_over_its_budget_spills_partials_before_its_input_ends():
     source = iter(in_batches(1000, np.arange(50_000), np.arange(50_000)))
     first = next(aggregation.sketch_partition(source, 1, [1], [Scheme(14)], budget=1 << 20))
     assert first.num_rows < 20_000
@@ -135,8 +135,8 @@ def test_integers_keep_their_numbers_whether_looked_up_or_hashed(pieces):
     groups = Groups(1)
     for piece in [[-128, 127] * 40, [3, 4], *pieces]:
         numbers = groups.number([pa.array(piece, pa.int8())], len(piece))
-        assert groups.labels()[0].take(numbers).to_pylist() == piece
-    assert len(groups.labels()[0].unique()) == len(groups)
+        assert groups.columns()[0].take(numbers).to_pylist() == piece
+    assert len(groups.columns()[0].unique()) == len(groups)
 
 
 def test_groups_of_several_columns_across_batches():
@@ -148,6 +148,6 @@ def test_groups_of_several_columns_across_batches():
         for number, label in zip(groups.number(columns, len(columns[0])), columns[0], strict=True):
             members[number].append(label.as_py())
     assert list(members.values()) == [["a", "a"], [None, None], ["b", "b"], ["a"]]
-    assert repr([column.to_pylist() for column in groups.labels()]) == repr(
+    assert repr([column.to_pylist() for column in groups.columns()]) == repr(
         [["a", None, "b", "a"], [[1], None, [], [2]], [0.0, 0.0, 0.0, math.nan]]
     )

@@ -87,7 +87,9 @@ def _compile(jvm: Any, class_loader: Any) -> _Compiled:
         compiler = jvm.org.codehaus.janino.SimpleCompiler()
         compiler.setParentClassLoader(class_loader)
         compiler.cook(source)
-        return _Compiled(compiler.getClassLoader().loadClass("spark_hll.PlannerRules").newInstance())
+        return _Compiled(
+            compiler.getClassLoader().loadClass("spark_hll.PlannerRules").newInstance()
+        )
     except Exception as error:  # py4j cannot be imported for its errors: a Connect client lacks it.
         return _Compiled(failure=f"they do not compile on this Spark: {_summary(error)}")
 
