@@ -19,11 +19,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from spark_hll.core.formats import SketchError
-from spark_hll.local import Sketch
+from spark_hll.local import Joint, Sketch
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
+    "Joint",
     "Sketch",
     "SketchError",
     "count_distinct",

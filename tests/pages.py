@@ -47,19 +47,30 @@ def run_shell(block):
             subprocess.run(["bash", "-ec", "\n".join(run)], check=True)
 
 
-def run_page(page, spark, capsys):
-    """A text block that directly follows code is that code's output."""
-    names = {"spark": spark}
+def code_blocks(page):
+    """(language, code, output) of each block that can run. Its output is a text block after it."""
     pattern = r"^```(\w*)\n(.*?)^```\n(?:\n```text\n(.*?)^```)?"
-    for language, code, output in re.findall(pattern, page.read_text("utf-8"), re.M | re.S):
+    blocks = re.findall(pattern, page.read_text("utf-8"), re.M | re.S)
+    assert {language for language, _, _ in blocks} <= {"python", "sql", "sh", "text", "math"}
+    return [block for block in blocks if block[0] in ("python", "sql") or _has_commands(*block)]
+
+
+def _has_commands(language, code, output):
+    return language == "sh" and any(
+        not line.startswith(RUN_ELSEWHERE) for line in code.splitlines()
+    )
+
+
+def run_page(page, spark, capsys):
+    names, blocks = {"spark": spark}, code_blocks(page)
+    assert blocks, f"{page.name} has nothing to run"
+    for language, code, output in blocks:
         capsys.readouterr()
         if language == "python":
             exec(code, names)
         elif language == "sql":
             for statement in filter(str.strip, code.split(";")):
                 spark.sql(statement).collect()
-        elif language == "sh":
-            run_shell(code)
         else:
-            assert language in ("text", "math")
+            run_shell(code)
         assert not output or capsys.readouterr().out.split() == output.split()

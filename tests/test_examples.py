@@ -1,4 +1,4 @@
-"""Every docstring example, and every code block of the README and docs, runs."""
+"""Every docstring example and code block runs, and what the docs name exists."""
 
 import doctest
 import importlib
@@ -10,7 +10,7 @@ import pytest
 
 import spark_hll
 from spark_hll import cli, functions, plot
-from tests.pages import LAKE_PAGE, ROOT, in_empty_folder, run_page
+from tests.pages import LAKE_PAGE, ROOT, code_blocks, in_empty_folder, run_page
 
 MODULES = [
     importlib.import_module(found.name)
@@ -19,7 +19,8 @@ MODULES = [
 ]
 EXAMPLES = [test for module in MODULES for test in doctest.DocTestFinder().find(module)]
 EXAMPLES += doctest.DocTestFinder().find(spark_hll.SketchError)
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+RUNNABLE_PAGES = [page for page in PAGES if page != LAKE_PAGE and code_blocks(page)]
 
 
 @pytest.fixture
@@ -51,14 +52,47 @@ def test_every_public_function_has_an_example():
 
 
 @pytest.mark.usefixtures("empty_folder")
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if page != LAKE_PAGE], ids=lambda page: page.name
-)
+@pytest.mark.parametrize("page", RUNNABLE_PAGES, ids=lambda page: page.name)
 def test_page(page, spark, capsys):
     run_page(page, spark, capsys)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links(page):
-    targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text("utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+def mentions(pattern):
+    """(page, match) for all pages."""
+    found = [
+        (page, text) for page in PAGES for text in re.findall(pattern, page.read_text("utf-8"))
+    ]
+    assert found
+    return found
+
+
+def anchors(page):
+    """The anchors that GitHub gives to a page's headings."""
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.M)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_links_lead_to_a_file_and_a_heading():
+    for page, (path, anchor) in mentions(r"\]\((?!http)([^)#]*)#?([^)]*)\)"):
+        target = page.parent / path if path else page
+        assert target.exists(), f"{page.name}: {path}"
+        assert not anchor or anchor in anchors(target), f"{page.name}: {path}#{anchor}"
+
+
+def test_source_files_that_the_docs_name_exist():
+    folders = "spark_hll", "tests", "benchmarks", "experiments", "jobs"
+    paths = [path.as_posix() for folder in folders for path in (ROOT / folder).rglob("*.*")]
+    for page, name in mentions(r"`([\w/]+\.(?:py|java))`"):
+        assert any(path.endswith(f"/{name}") for path in paths), f"{page.name}: {name}"
+
+
+def test_functions_that_the_docs_name_exist():
+    modules = {"hll": spark_hll, "H": functions, "plot": plot}
+    for page, (module, name) in mentions(r"`(hll|H|plot)\.(?!py`)(\w+)"):
+        assert name in modules[module].__all__, f"{page.name}: {module}.{name}"
+
+
+def test_make_targets_that_the_docs_name_exist():
+    targets = re.findall(r"^([\w-]+):", (ROOT / "Makefile").read_text(), re.M)
+    for page, target in mentions(r"(?m)(?:`|^)make ([\w-]+)"):
+        assert target in targets, f"{page.name}: make {target}"

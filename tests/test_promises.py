@@ -54,7 +54,7 @@ def described(name, function):
 def signatures():
     for prefix, module in (("hll", hll), ("H", functions), ("plot", plot)):
         for name in module.__all__:
-            if name != "SketchError":
+            if name not in ("Joint", "SketchError"):
                 yield described(f"{prefix}.{name}", getattr(module, name))
     for name, member in inspect.getmembers(Sketch):
         if not name.startswith("_"):
@@ -69,6 +69,7 @@ def signatures():
 def test_public_signatures():
     assert list(signatures()) == (GOLDEN / "signatures.txt").read_text().splitlines()
     assert issubclass(hll.SketchError, ValueError)
+    assert isinstance(Sketch().joint(Sketch()), hll.Joint)
     assert tuple(dataclasses.asdict(Sketch().joint(Sketch()))) == estimators.JOINT_FIELDS
 
 
