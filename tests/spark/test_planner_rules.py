@@ -24,8 +24,9 @@ def fresh(spark):
     package = context._jvm.org.apache.spark.sql
     java_class = getattr(package, "SparkSession" if spark.version < "4" else "classic.SparkSession")
     session = SparkSession(context, java_class(context._jsc.sc()))
+    java_class.setActiveSession(session._jsparkSession)
     yield session
-    SparkSession(context, spark._jsparkSession)  # Makes the shared session the active one again.
+    java_class.setActiveSession(spark._jsparkSession)
     SparkSession._instantiatedSession = SparkSession._activeSession = spark
 
 
