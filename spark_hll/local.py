@@ -34,7 +34,23 @@ _ONLY_GROUP = np.zeros(1, np.int64)
 
 @dataclass(frozen=True)
 class Joint:
-    """How two sets overlap: what `Sketch.joint` returns. Each estimate has its interval."""
+    """How two sets A and B overlap. `Sketch.joint` returns it.
+
+    Attributes
+    ----------
+    only_a, only_b, intersection, union : float
+        The estimated number of distinct values only in A, only in B, in both, and in either.
+    jaccard : float
+        `intersection / union`, or NaN if both sets are empty.
+    only_a_lower, only_a_upper, … : float
+        The ends of each estimate's interval, at the `confidence` given to `Sketch.joint`.
+
+    Examples
+    --------
+    >>> both = hll.Sketch().update(["ann", "bob", "cy"]).joint(hll.Sketch().update(["cy", "dee"]))
+    >>> both.only_a, both.intersection, both.jaccard, both.intersection_upper
+    (2.0, 1.0, 0.25, 1.0)
+    """
 
     only_a: float
     only_b: float
@@ -59,9 +75,9 @@ class Sketch:
     Parameters
     ----------
     precision : int
-        There are 2^precision registers: 4 to 26, of which up to 21 can be stored.
+        There are 2^precision registers. It can be 4 to 26, but only up to 21 can be stored.
     q : int
-        A register counts up to q + 1: 0 to 62, of which only 62 can be stored.
+        A register counts up to q + 1. It can be 0 to 62, but only q = 62 can be stored.
     format : str
         `bigquery`, `postgres`, `trino` or `redis` for that system's hash and bytes. Its precisions,
         its default precision and its q then apply, and keys are integers, text or bytes.
@@ -85,7 +101,7 @@ class Sketch:
         scheme = chosen_scheme(format, precision, COUPON_PRECISION)
         if scheme.is_foreign and q is not USUAL_Q and q != scheme.q:
             raise ValueError(f"this {format} sketch has q = {scheme.q}, not {q}; leave q out")
-        self._start(scheme, int(q))
+        self._reset(scheme, int(q))
 
     @classmethod
     def from_bytes(cls, data: bytes | bytearray | memoryview) -> Sketch:
@@ -97,14 +113,17 @@ class Sketch:
         >>> round(hll.Sketch.from_bytes(stored).estimate())
         3
         """
+        if isinstance(data, str):
+            raise TypeError(
+                "expected the bytes of a sketch, not str; decode text with base64.b64decode or "
+                "bytes.fromhex"
+            )
         if not isinstance(data, bytes | bytearray | memoryview):
-            fix = "; decode text with base64.b64decode or bytes.fromhex" * isinstance(data, str)
-            raise TypeError(f"expected the bytes of a sketch, not {type(data).__name__}{fix}")
+            raise TypeError(f"expected the bytes of a sketch, not {type(data).__name__}")
         stored = Stored.read(pa.array([bytes(data)], pa.large_binary()))
         scheme = scheme_of(stored.codes[0])
-        return (
-            cls(scheme.precision, format=scheme.name)._start(scheme)._absorb(decode(stored, scheme))
-        )
+        sketch = cls(scheme.precision, format=scheme.name)._reset(scheme)
+        return sketch._merge(decode(stored, scheme))
 
     @classmethod
     def from_registers(cls, array: ArrayLike, q: int = STORED_Q) -> Sketch:
@@ -121,11 +140,11 @@ class Sketch:
         sketch = cls(registers.size.bit_length() - 1, q)
         if registers.dtype.kind not in "biu" or registers.min() < 0 or registers.max() > q + 1:
             raise ValueError(f"registers must be integers from 0 to q + 1 = {q + 1}")
-        return sketch._absorb(Sketches.of_registers(registers.astype(np.uint8)[None]))
+        return sketch._merge(Sketches.of_registers(registers.astype(np.uint8)[None]))
 
     @property
     def format(self) -> str:
-        """Whose hash it has: `datasketches`, `bigquery`, `postgres`, `trino` or `redis`."""
+        """The sketch's format: `datasketches`, `bigquery`, `postgres`, `trino` or `redis`."""
         return self._state.scheme.name
 
     @property
@@ -146,8 +165,8 @@ class Sketch:
     def update(self, values: Iterable[Any]) -> Sketch:
         """Add a list, or a numpy, pandas or Arrow column, and return this sketch.
 
-        Tuples and tables are composite keys. None and what pandas calls missing are not counted,
-        nor in our format are empty strings. If a value is refused, the sketch stays as it was.
+        Tuples and tables are composite keys. None and pandas' missing values are not counted, and
+        the default format skips empty strings too. If a value is refused, nothing changes.
 
         Examples
         --------
@@ -191,7 +210,7 @@ class Sketch:
         if not isinstance(other, Sketch):
             raise TypeError(f"expected a Sketch, not {type(other).__name__}; see Sketch.from_bytes")
         estimators.check_confidence(confidence)
-        a, b = (self._blank_union(other)._absorb(one._batch())._batch() for one in (self, other))
+        a, b = (self._empty_union(other)._merge(s._batch())._batch() for s in (self, other))
         fields = estimators.joint_estimate(a.for_estimates(), b.for_estimates(), method, confidence)
         return Joint(**{name: float(values[0]) for name, values in fields.items()})
 
@@ -206,10 +225,10 @@ class Sketch:
         scheme, batch = at_precision(self._state.scheme, precision, COUPON_PRECISION), self._batch()
         if precision > self.precision and not _is_empty(batch):
             raise cannot_raise_precision(self.precision, precision)
-        return Sketch()._start(scheme, self.q)._absorb(batch)
+        return Sketch()._reset(scheme, self.q)._merge(batch)
 
     def to_bytes(self) -> bytes:
-        """The canonical stored form, which Spark's own functions read, or else its format's system.
+        """The stored bytes, which Spark's own functions read (or the system of its `format`).
 
         Examples
         --------
@@ -227,30 +246,29 @@ class Sketch:
     def __or__(self, other: Sketch) -> Sketch:
         if not isinstance(other, Sketch):
             return NotImplemented
-        return self._blank_union(other)._absorb(self._batch())._absorb(other._batch())
+        return self._empty_union(other)._merge(self._batch())._merge(other._batch())
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Sketch):
             return NotImplemented
         a, b = self._batch().for_estimates(), other._batch().for_estimates()
-        is_alike = (a.q, self.format) == (b.q, other.format) and np.array_equal(
-            a.coupons, b.coupons
-        )
-        return is_alike and np.array_equal(a.registers, b.registers)
+        is_same_type = (a.q, self.format) == (b.q, other.format)
+        has_same_coupons = is_same_type and np.array_equal(a.coupons, b.coupons)
+        return has_same_coupons and np.array_equal(a.registers, b.registers)
 
     def __repr__(self) -> str:
-        last = f"format={self.format!r}" if self._state.scheme.is_foreign else f"q={self.q}"
-        return f"Sketch(precision={self.precision}, {last})"
+        detail = f"format={self.format!r}" if self._state.scheme.is_foreign else f"q={self.q}"
+        return f"Sketch(precision={self.precision}, {detail})"
 
     def __getstate__(self) -> Sketches:
         # A copy gets an accumulator of its own.
         return self._batch()
 
     def __setstate__(self, batch: Sketches) -> None:
-        self._start(batch.scheme, batch.q)._absorb(batch)
+        self._reset(batch.scheme, batch.q)._merge(batch)
 
-    def _start(self, scheme: Scheme, q: int = STORED_Q) -> Sketch:
-        # Ours always counts up to 63; values are capped at q + 1 when they are read.
+    def _reset(self, scheme: Scheme, q: int = STORED_Q) -> Sketch:
+        # Native registers always count up to 63. Values are capped at q + 1 when they are read.
         self._q = scheme.q if scheme.is_foreign else q
         self._state = Accumulator(scheme, groups=1)
         return self
@@ -261,16 +279,16 @@ class Sketch:
             return batch
         return Sketches.of_registers(np.minimum(batch.all_registers(), self.q + 1), self.q)
 
-    def _blank_union(self, other: Sketch) -> Sketch:
-        """An empty sketch with the parameters of this one's union with another."""
+    def _empty_union(self, other: Sketch) -> Sketch:
+        """An empty sketch with the parameters of this sketch's union with another."""
         pair = self, other
-        empty = [_is_empty(one._batch()) for one in pair]
-        codes = [np.array([code_of(one._state.scheme)]) for one in pair]
-        scheme = scheme_of(common_scheme_by_row(codes, [np.array([one]) for one in empty])[0])
-        filled = [one.q for one, is_empty in zip(pair, empty, strict=True) if not is_empty]
-        return Sketch()._start(scheme, min(filled, default=max(self.q, other.q)))
+        empty = np.array([[_is_empty(sketch._batch())] for sketch in pair])
+        codes = [np.array([code_of(sketch._state.scheme)]) for sketch in pair]
+        scheme = scheme_of(common_scheme_by_row(codes, list(empty))[0])
+        qs = [sketch.q for sketch, is_empty in zip(pair, empty, strict=True) if not is_empty]
+        return Sketch()._reset(scheme, min(qs, default=max(self.q, other.q)))
 
-    def _absorb(self, batch: Sketches) -> Sketch:
+    def _merge(self, batch: Sketches) -> Sketch:
         if not _is_empty(batch):
             self._state.add_sketches(_ONLY_GROUP, batch)
         return self
@@ -283,7 +301,7 @@ def _with_keys(state: Accumulator, batches: list[list[pa.Array]]) -> Accumulator
         for parts in batches:
             state.add_keys(parts)
         return state
-    # So few keys are all hashed first, which costs less than a copy of the registers.
+    # With few keys, hashing all of them first is cheaper than copying the registers.
     scheme, hashed = state.scheme, []
     for parts in batches:
         scheme = scheme.for_key([part.type for part in parts])

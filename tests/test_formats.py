@@ -26,7 +26,7 @@ def day(number):
 
 
 def every_format(spark):
-    """A history for each, in one table. Redis' sets this small have no two keys in one register."""
+    """A history in each format. These sets are so small that even Redis counts them exactly."""
     data = [(name, day(n), stored(name, users)) for name in FOREIGN for n, users in DAYS.items()]
     return table(spark, data, "name string, day date, sketch binary")
 
@@ -42,7 +42,7 @@ def test_groups_of_every_size_have_the_bytes_of_one_sketch(spark, name):
     )
     found = hll.sketch(events, {"numbers": "n", "texts": "t"}, by="g", format=name)
     keys = events.toPandas().groupby("g")
-    assert rows(found) == [(g, stored(name, one.n), stored(name, one.t)) for g, one in keys]
+    assert rows(found) == [(g, stored(name, group.n), stored(name, group.t)) for g, group in keys]
     nothing = only(hll.sketch(events.limit(0), "n", format=name, precision=14))[0]
     assert repr(hll.Sketch.from_bytes(nothing)) == f"Sketch(precision=14, format={name!r})"
 
@@ -116,21 +116,21 @@ def test_sessions(spark):
     )
 
 
-def test_two_formats_never_meet(spark, tmp_path):
+def test_two_formats_are_not_compatible(spark, tmp_path):
     hll.register(spark)
     mixed = every_format(spark).where("name IN ('redis', 'trino')")
     mixed.createOrReplaceTempView("mixed_formats")
     redis, trino = (mixed.where(F.col("name") == name) for name in ("redis", "trino"))
     hll.merge_into(redis, tmp_path, partition_by="name")
-    for meeting in (
+    for call in (
         lambda: hll.merge(mixed).collect(),
         lambda: hll.overlap(redis, "day", other=trino).collect(),
         lambda: hll.similarity_join(mixed, "name", threshold=0.9).collect(),
         lambda: spark.sql("SELECT hll_merge_agg(sketch) FROM mixed_formats").collect(),
         lambda: hll.merge_into(trino, tmp_path),
     ):
-        with pytest.raises(Exception, match="a redis sketch cannot meet a trino sketch"):
-            meeting()
+        with pytest.raises(Exception, match="a redis sketch is not compatible with a trino sketch"):
+            call()
     assert [path.name for path in tmp_path.iterdir()] == ["name=redis"]
     with pytest.raises(Exception, match=r"cannot read a trino sketch; use hll\.merge"):
         trino.agg(H.merge_agg("sketch")).collect()
@@ -143,9 +143,9 @@ def test_the_command(spark, tmp_path, monkeypatch, capsys):
         assert cli.main(line.split()) == 0, capsys.readouterr().err
         return [line.split() for line in capsys.readouterr().out.splitlines()]
 
-    spelled = [base64.b64encode(stored(name, range(7))).decode() for name in FOREIGN]
-    spelled += ["\\x" + stored("postgres", range(9)).hex()]
-    Path("saved.csv").write_text("\n".join(["sketch", *spelled]))
+    encoded = [base64.b64encode(stored(name, range(7))).decode() for name in FOREIGN]
+    encoded += ["\\x" + stored("postgres", range(9)).hex()]
+    Path("saved.csv").write_text("\n".join(["sketch", *encoded]))
     header, _, *found = run("inspect saved.csv")
     assert header[:3] == ["state", "format", "precision"]
     assert [[*row[1:4], row[-1]] for row in found] == [

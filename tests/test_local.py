@@ -119,7 +119,9 @@ def test_a_union_takes_the_lower_parameters_but_not_from_an_empty_sketch():
     assert a != b
 
 
-@pytest.mark.parametrize("duplicate", [copy.copy, lambda one: pickle.loads(pickle.dumps(one))])
+@pytest.mark.parametrize(
+    "duplicate", [copy.copy, lambda sketch: pickle.loads(pickle.dumps(sketch))]
+)
 @pytest.mark.parametrize("size", [0, 5, 500])
 def test_copies_are_independent(duplicate, size):
     original = Sketch(8).update(range(size))

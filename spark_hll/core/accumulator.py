@@ -7,65 +7,71 @@ import numpy as np
 import pyarrow as pa
 
 from spark_hll.core.arrays import Bools, Bytes, Coupons, Ints, Words, slices_by_weight
-from spark_hll.core.coupon_buffer import BLOCK_ROWS, Pile, coupons_of, owners_of, tag_coupons
+from spark_hll.core.coupon_buffer import (
+    BLOCK_ROWS,
+    CouponBuffer,
+    coupons_of,
+    groups_of,
+    tag_coupons,
+)
 from spark_hll.core.ragged import places_in_runs, ragged_range, run_starts
 from spark_hll.core.registers import raise_registers
 from spark_hll.core.schemes import Scheme
 from spark_hll.core.sketches import Sketches
 
 _SLICE_BYTES = 4 << 20
-# So few are merged faster one after another, each staying in the cache.
+# Up to this many groups are merged one after another, which keeps each in the CPU's cache.
 _FEW_GROUPS = 32
 # Above this, finding the lowest register for each block costs more than it saves.
-_SCANNED_PRECISION = 20
-# One piled coupon in so many tells whether any group is near its limit.
+_MAX_SCANNED_PRECISION = 20
+# We sample one buffered coupon in this many, to see whether any group is near its limit.
 _SAMPLE_STEP = 61
 
 
 class Accumulator:
     """Sketches of one scheme for the groups 0, 1, 2, …
 
-    Sorting is the dearest step, so coupons are only piled up. Now and then the groups that have
-    plainly outgrown them move to registers, and what is left is sorted when it is read.
+    Sorting is the most expensive step, so new coupons are only buffered. From time to time, groups
+    with too many coupons move to registers. The rest are sorted when the sketches are read.
     """
 
     def __init__(self, scheme: Scheme, groups: int = 0) -> None:
         self.scheme, self.precision = scheme, scheme.precision
         self._registers: Bytes = np.zeros((0, 1 << self.precision), np.uint8)
         self._register_rows: Ints = np.full(groups, -1)  # -1 while a group has coupons
-        self._pile, self._piled_when_thinned = Pile(scheme.coupon_type), 0
-        # Where each group starts, while the pile is sorted and has no repeats.
-        self._edges: Ints | None = None
-        self._in_runs = True  # Only the sorted coupons of sketches have been piled.
+        self._buffer, self._size_after_compaction = CouponBuffer(scheme.coupon_type), 0
+        # Where each group starts in the buffer. None unless it is sorted and deduplicated.
+        self._offsets: Ints | None = None
+        self._has_sorted_runs = True  # True while only whole sketches have been added.
 
     def __len__(self) -> int:
         return len(self._register_rows)
 
     @property
     def nbytes(self) -> int:
-        """The most memory that the present state will need."""
-        return self._registers.nbytes + self._register_rows.nbytes + self._pile.nbytes
+        """The peak memory that the present state will need."""
+        return self._registers.nbytes + self._register_rows.nbytes + self._buffer.nbytes
 
     def grow(self, groups: int) -> None:
         """Add empty groups until there are this many."""
         if groups > len(self):
             self._register_rows = np.append(self._register_rows, np.full(groups - len(self), -1))
-            self._edges = None
+            self._offsets = None
 
     def add(self, groups: Ints, coupons: Coupons) -> None:
-        """Insert each coupon in its group. Zero is no coupon of ours, and is passed over."""
-        self._in_runs = False
+        """Insert each coupon in its group. In our own format, a zero is skipped."""
+        self._has_sorted_runs = False
         self._add(groups, coupons)
 
     def add_keys(self, parts: Sequence[pa.Array], groups: Ints | None = None) -> None:
-        """Count each row of a key of one or more columns in its group, or in the only one."""
+        """Count each row's key, of one or more columns, in its group: by default, group 0."""
         groups = np.broadcast_to(np.int64(0), len(parts[0])) if groups is None else groups
         self.scheme = self.scheme.for_key([part.type for part in parts])
         for rows, coupons in self.scheme.key_coupons(parts, self._lowest_register):
             self.add(groups[rows], coupons)
 
     def add_sketches(self, groups: Ints, sketches: Sketches) -> None:
-        """Merge each sketch, of this scheme or a finer one, into its group."""
+        """Merge each sketch into its group. Its precision may be higher than ours."""
         registers, coupons, source = sketches.registers, sketches.coupons, sketches.scheme
         if source != self.scheme:
             registers = self.scheme.folded_registers(registers, source)
@@ -75,48 +81,51 @@ class Accumulator:
         self._add(np.repeat(groups, sketches.coupon_counts), coupons)
 
     def sizes(self) -> Ints:
-        """About how many bytes each group's sketch takes, with those needed to encode it."""
-        coupon_counts = np.diff(self._settle())
+        """About how many bytes each group's sketch takes, with the memory to encode it."""
+        coupon_counts = np.diff(self._finalize())
         return np.where(
             self._register_rows >= 0, 2048 + (1 << self.precision), 64 + 4 * coupon_counts
         )
 
     def sketches(self, part: slice | Ints = slice(None)) -> Sketches:
         """A copy of some groups' sketches."""
-        edges, rows = self._settle(), self._register_rows[part]
-        starts = edges[:-1][part]
-        counts = edges[1:][part] - starts
+        offsets, rows = self._finalize(), self._register_rows[part]
+        starts = offsets[:-1][part]
+        counts = offsets[1:][part] - starts
         if isinstance(part, slice):
-            first = edges[part.indices(len(self))[0]]
-            tagged = self._pile.tagged[first : first + counts.sum()]
+            first = offsets[part.indices(len(self))[0]]
+            tagged = self._buffer.tagged[first : first + counts.sum()]
         else:
-            tagged = self._pile.tagged.take(ragged_range(starts, counts), axis=0)
+            tagged = self._buffer.tagged.take(ragged_range(starts, counts), axis=0)
         registers = self._registers[rows[rows >= 0]]
         return Sketches.of(self.scheme, rows >= 0, registers, counts, coupons_of(tagged))
 
     def _lowest_register(self) -> int:
-        """A value that most coupons fail to pass once a lone sketch is full; 0 for several."""
-        lone = len(self) == len(self._registers) == 1
-        return int(self._registers.min()) if lone and self.precision <= _SCANNED_PRECISION else 0
+        """Lets hashing skip the keys that cannot raise a single, full sketch. Otherwise 0."""
+        is_single = len(self) == len(self._registers) == 1
+        is_worth_it = is_single and self.precision <= _MAX_SCANNED_PRECISION
+        return int(self._registers.min()) if is_worth_it else 0
 
     def _add(self, groups: Ints, coupons: Coupons) -> None:
         for start in range(0, len(coupons), BLOCK_ROWS):
             block = slice(start, start + BLOCK_ROWS)
             if len(self._registers) == len(self):
                 rows = 0 if len(self) == 1 else self._register_rows.take(groups[block])
-                raise_registers(self._registers, rows, self.scheme.plain(coupons[block]))
+                raise_registers(self._registers, rows, self.scheme.native_coupons(coupons[block]))
                 continue
             tagged = tag_coupons(groups[block], coupons[block])
             if not self.scheme.is_foreign and not coupons[block].all():
                 tagged = tagged[coupons[block] != 0]
             if len(self._registers):
-                others = _absorb(self._registers, self._register_rows, tagged, self.scheme)
-                tagged = tagged.compress(others, axis=0)
-            self._pile.add(tagged)
-            self._edges = None
-            # Thinning only when the pile has doubled keeps the total work linear.
-            if len(self._pile) >= BLOCK_ROWS + 2 * self._piled_when_thinned:
-                self._thin()
+                tagged = tagged.compress(self._insert_or_keep(tagged), axis=0)
+            self._buffer.add(tagged)
+            self._offsets = None
+            # Compacting only when the buffer has doubled keeps the total work linear.
+            if len(self._buffer) >= BLOCK_ROWS + 2 * self._size_after_compaction:
+                self._compact()
+
+    def _insert_or_keep(self, tagged: Words) -> Bools:
+        return _insert(self._registers, self._register_rows, tagged, self.scheme)
 
     def _add_registers(self, groups: Ints, registers: Bytes) -> None:
         new = groups[self._register_rows[groups] < 0]
@@ -129,83 +138,84 @@ class Accumulator:
             else:
                 # Only for a new array does numpy ask for huge pages, which speed up random updates.
                 self._registers = np.empty((len(new), width), np.uint8)
-            self._edges = None
+            self._offsets = None
         rows = self._register_rows[groups]
         if len(new) < len(groups):
             registers = np.maximum(self._registers[rows], registers)
         self._registers[rows] = registers
 
-    def _thin(self) -> None:
-        """Move the groups with more non-zero registers than the limit off the pile."""
+    def _compact(self) -> None:
+        """Move the groups with more non-zero registers than the coupon limit out of the buffer."""
         if len(self._registers) or self._may_have_large_groups():
-            counts, limit = self._pile.counts(len(self)), self.scheme.coupon_limit
+            counts, limit = self._buffer.counts(len(self)), self.scheme.coupon_limit
             large = np.flatnonzero((counts > limit) | (counts > 0) & (self._register_rows >= 0))
             staying = self._try_registers(large) if len(large) else large
-            # Many coupons in few registers are repeats.
+            # Many coupons that fill few registers must be duplicates.
             if counts[staying].sum() > 2 * limit * len(staying):
-                self._pile.drop_repeats()
-        self._piled_when_thinned = len(self._pile)
+                self._buffer.deduplicate()
+        self._size_after_compaction = len(self._buffer)
 
     def _may_have_large_groups(self) -> bool:
-        """By a sample. One that it misses is sorted with the others, to the same end."""
-        most = np.bincount(owners_of(self._pile.tagged[::_SAMPLE_STEP]), minlength=1).max()
+        """Judged by a sample. A group that it misses still moves to registers in `_finalize`."""
+        most = np.bincount(groups_of(self._buffer.tagged[::_SAMPLE_STEP]), minlength=1).max()
         return bool((most + 1) * _SAMPLE_STEP >= self.scheme.coupon_limit)
 
     def _try_registers(self, groups: Ints) -> Ints:
-        """Keep registers for those of these groups that need them; return the others."""
+        """Move those of these groups that need registers to registers, and return the others."""
         trial_rows = np.full(len(self), -1)
         trial_rows[groups] = np.arange(len(groups))
         trial = np.zeros((len(groups), 1 << self.precision), np.uint8)
-        for block in self._pile.blocks():
-            _absorb(trial, trial_rows, self._pile.tagged[block], self.scheme)
+        for block in self._buffer.blocks():
+            _insert(trial, trial_rows, self._buffer.tagged[block], self.scheme)
         moving = np.count_nonzero(trial, axis=1) > self.scheme.coupon_limit
         moving |= self._register_rows[groups] >= 0
         if moving.any():
             self._add_registers(groups[moving], trial if moving.all() else trial[moving])
-            pile, has_coupons = self._pile, self._register_rows < 0
-            pile.keep(lambda block: has_coupons.take(owners_of(pile.tagged[block])))
+            buffer, has_coupons = self._buffer, self._register_rows < 0
+            buffer.keep(lambda block: has_coupons.take(groups_of(buffer.tagged[block])))
         return groups.compress(~moving)
 
-    def _settle(self) -> Ints:
-        """Sort the pile and drop its repeats; return where each group starts and the last ends."""
-        if self._edges is None:
-            pile, scheme = self._pile, self.scheme
-            self._thin()
-            pile.sort(in_runs=self._in_runs)
-            if scheme.is_foreign:
-                pile.keep(self._is_highest_of_its_mark)
-            counts = pile.sorted_counts(len(self))
+    def _finalize(self) -> Ints:
+        """Sort and deduplicate the buffer, and return the offsets of the groups in it."""
+        if self._offsets is None:
+            buffer = self._buffer
+            self._compact()
+            buffer.sort(has_sorted_runs=self._has_sorted_runs)
+            if self.scheme.is_foreign:
+                buffer.keep(self._is_highest_of_its_id)
+            counts = buffer.sorted_counts(len(self))
             outgrown = np.flatnonzero(self._have_outgrown(counts))
             if len(outgrown):
                 self._add_registers(outgrown, np.zeros((1, 1), np.uint8))
-                registers, rows = self._registers, self._register_rows
-                pile.keep(lambda block: _absorb(registers, rows, pile.tagged[block], scheme))
+                buffer.keep(lambda block: self._insert_or_keep(buffer.tagged[block]))
                 counts[outgrown] = 0
-            self._piled_when_thinned, self._edges = len(pile), np.append(0, np.cumsum(counts))
-        return self._edges
+            self._size_after_compaction = len(buffer)
+            self._offsets = np.append(0, np.cumsum(counts))
+        return self._offsets
 
-    def _is_highest_of_its_mark(self, block: slice) -> Bools:
-        """For a block of the sorted pile. The row after it tells whether its last run goes on."""
-        tagged = self._pile.tagged[block.start : block.stop + 1]
-        starts = run_starts(self.scheme.marks(coupons_of(tagged))) | run_starts(owners_of(tagged))
+    def _is_highest_of_its_id(self, block: slice) -> Bools:
+        """For a block of the sorted buffer. One more row shows whether its last run continues."""
+        tagged = self._buffer.tagged[block.start : block.stop + 1]
+        ids = self.scheme.coupon_ids(coupons_of(tagged))
+        starts = run_starts(ids) | run_starts(groups_of(tagged))
         return np.roll(starts, -1)[: block.stop - block.start]
 
     def _have_outgrown(self, counts: Ints) -> Bools:
-        """For each group of the sorted pile. A scheme may look at the coupons, so it gets few."""
+        """Which groups need registers. A scheme may copy the coupons, so we ask block by block."""
         outgrown, start = np.zeros(len(counts), bool), 0
         for groups in slices_by_weight(counts, BLOCK_ROWS):
-            tagged = self._pile.tagged[start : start + counts[groups].sum()]
+            tagged = self._buffer.tagged[start : start + counts[groups].sum()]
             outgrown[groups] = self.scheme.outgrown(counts[groups], partial(coupons_of, tagged))
             start += len(tagged)
         return outgrown
 
 
-def _absorb(registers: Bytes, rows_of_groups: Ints, tagged: Words, scheme: Scheme) -> Bools:
-    """Insert the coupons of groups that have a row of these registers; mark the others."""
-    rows = rows_of_groups.take(owners_of(tagged))
+def _insert(registers: Bytes, rows_of_groups: Ints, tagged: Words, scheme: Scheme) -> Bools:
+    """Insert the coupons of the groups that have a row in `registers`, and mark the others."""
+    rows = rows_of_groups.take(groups_of(tagged))
     others = rows < 0
     held = np.flatnonzero(~others) if others.any() else slice(None)
-    raise_registers(registers, rows[held], scheme.plain(coupons_of(tagged[held])))
+    raise_registers(registers, rows[held], scheme.native_coupons(coupons_of(tagged[held])))
     return others
 
 
@@ -215,12 +225,12 @@ def results(
     """The sketches of accumulators that share their groups, a few megabytes at a time."""
     sizes = np.sum([accumulator.sizes() for accumulator in accumulators], axis=0)
     for part in slices_by_weight(sizes if groups is None else sizes[groups], _SLICE_BYTES):
-        some = part if groups is None else groups[part]
-        yield some, [accumulator.sketches(some) for accumulator in accumulators]
+        chosen = part if groups is None else groups[part]
+        yield chosen, [accumulator.sketches(chosen) for accumulator in accumulators]
 
 
 def _max_by_group(groups: Ints, registers: Bytes) -> tuple[Ints, Bytes]:
-    """The distinct groups and the register-wise maximum of each; for many, pair by pair."""
+    """The distinct groups, and the maximum of each one's registers. Many merge in a tree."""
     order = np.argsort(groups, kind="stable")
     first = run_starts(groups[order])
     if first.all():

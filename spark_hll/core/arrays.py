@@ -16,9 +16,9 @@ Words: TypeAlias = NDArray[np.uint64]
 
 
 def distinct_values(values: Ints) -> list[int]:
-    """In order. As a rule there is one, which needs no sort."""
-    is_one = len(values) and values.min() == values.max()
-    found: list[int] = (values[:1] if is_one else np.unique(values)).tolist()
+    """The distinct values, sorted. Usually there is only one, which needs no sort."""
+    are_equal = len(values) and values.min() == values.max()
+    found: list[int] = (values[:1] if are_equal else np.unique(values)).tolist()
     return found
 
 
@@ -30,7 +30,7 @@ def stable_order(numbers: Ints) -> Ints:
 
 
 def slices_by_weight(weights: Ints, budget: int) -> Iterator[slice]:
-    """Cut a sequence into slices that pass `budget` by one element at most."""
+    """Cut a sequence into slices whose weight exceeds `budget` by at most one element's."""
     slice_number = (np.cumsum(weights) - weights) // budget
     edges = [*np.flatnonzero(np.diff(slice_number, prepend=-1)).tolist(), len(weights)]
     return (slice(start, stop) for start, stop in pairwise(edges))

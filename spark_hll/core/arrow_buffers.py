@@ -10,7 +10,7 @@ from spark_hll.core.arrays import Bools, Bytes, Ints
 
 
 def whole(column: pa.Array | pa.ChunkedArray) -> pa.Array:
-    """A column as one array, copied only if it is in pieces."""
+    """A column as one array, copied only if it has several chunks."""
     if isinstance(column, pa.Array):
         return column
     if column.num_chunks == 1:
@@ -31,17 +31,14 @@ def fixed_values(array: pa.Array, dtype: DTypeLike) -> NDArray[Any]:
     return values[array.offset :]
 
 
-def is_bytes(kind: pa.DataType) -> bool:
+def is_bytes(dtype: pa.DataType) -> bool:
     """Whether this is one of Arrow's string or binary types."""
-    return str(kind).partition("[")[0].removeprefix("large_").removesuffix("_view") in (
-        "string",
-        "binary",
-        "fixed_size_binary",
-    )
+    name = str(dtype).partition("[")[0].removeprefix("large_").removesuffix("_view")
+    return name in ("string", "binary", "fixed_size_binary")
 
 
 def is_list(array: pa.Array) -> bool:
-    """Whether each element is a list, of any of Arrow's kinds."""
+    """Whether the array has one of Arrow's list types."""
     return hasattr(array, "value_lengths") and not pa.types.is_map(array.type)
 
 
@@ -55,7 +52,7 @@ def byte_strings(array: pa.Array) -> tuple[Bytes, Ints]:
     if not len(array):
         return np.zeros(0, np.uint8), np.zeros(1, np.int64)
     if pa.types.is_fixed_size_binary(array.type):
-        # Not by a cast, which crashes pyarrow 14 on a slice.
+        # A cast would crash pyarrow 14 on a sliced array.
         size = array.type.byte_width
         data = np.frombuffer(array.buffers()[1], np.uint8, size * len(array), size * array.offset)
         return data, size * np.arange(len(array) + 1)

@@ -1,4 +1,4 @@
-"""Ragged arrays: runs of different lengths, laid end to end in one numpy array."""
+"""Ragged arrays: runs of different lengths in one numpy array. `counts` are their lengths."""
 
 from typing import Any
 
@@ -24,14 +24,13 @@ def run_starts(values: NDArray[Any]) -> Bools:
 
 
 def places_in_runs(starts: Bools) -> Ints:
-    """Each element's place in its run, from 0."""
+    """Each element's position in its run, from 0."""
     positions = np.arange(len(starts))
     return positions - np.maximum.accumulate(np.where(starts, positions, 0))
 
 
-# From here on, `counts` are the lengths of the runs that the values lie in.
 def is_out_of_order(values: Coupons | Ints, counts: Ints) -> Bools:
-    """Which values fail to pass the one before them in their run."""
+    """Which values are not greater than the one before them in their run."""
     falling = np.zeros(len(values) + 1, bool)
     np.less_equal(values[1:], values[:-1], out=falling[1:-1])
     falling[np.cumsum(counts)] = False
@@ -39,7 +38,7 @@ def is_out_of_order(values: Coupons | Ints, counts: Ints) -> Bools:
 
 
 def differences(values: Ints, counts: Ints) -> Ints:
-    """From each value to the one before it in its run, or to 0."""
+    """Each value minus the one before it in its run. The first of a run stays as it is."""
     steps: Ints = np.diff(values, prepend=0)
     firsts = (np.cumsum(counts) - counts)[counts > 0]
     steps[firsts] = values[firsts]
@@ -56,7 +55,6 @@ def running_sums(steps: Ints, counts: Ints) -> Ints:
 def totals(values: Ints | Bytes | Bools, counts: Ints) -> Ints:
     """The sum of each run's values."""
     sums = np.zeros(len(counts), np.int64)
-    sums[counts > 0] = np.add.reduceat(
-        values, (np.cumsum(counts) - counts)[counts > 0], dtype=np.int64
-    )
+    starts = np.cumsum(counts) - counts
+    sums[counts > 0] = np.add.reduceat(values, starts[counts > 0], dtype=np.int64)
     return sums

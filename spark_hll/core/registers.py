@@ -16,7 +16,7 @@ from spark_hll.core.arrays import Bytes, Coupons, Ints, Words, row_slices
 
 
 class _NotGiven(int):
-    """A default that can be told from the same number given by the caller."""
+    """A default argument that `is` can distinguish from the same number passed by a caller."""
 
 
 COUPON_PRECISION = 26
@@ -27,15 +27,17 @@ STORED_Q = 62
 MAX_LIST_COUPONS = 7
 # Registers worked on at a time, so that their temporaries stay in the processor's cache.
 CACHED_REGISTERS = 1 << 18
-# As defaults of arguments. For another format they stand for its own.
+# Default arguments. With another system's format, they mean that system's defaults.
 USUAL_PRECISION, USUAL_Q = _NotGiven(DEFAULT_PRECISION), _NotGiven(STORED_Q)
 
+# bincount widens each value to 8 bytes, so it gets smaller blocks.
+_BINCOUNT_REGISTERS = 1 << 16
 _SLOT_MASK = np.uint32((1 << COUPON_PRECISION) - 1)
 _MAXIMUM_AT_IS_FAST = np.lib.NumpyVersion(np.__version__) >= "1.25.0"
 
 
 def check_precision(precision: object, highest: int = MAX_STORED_PRECISION) -> int:
-    """Return the precision as an int, or say why it is none."""
+    """Return the precision as an int, or raise if it is out of range."""
     whole = int(precision) if isinstance(precision, Integral) else 0
     if not MIN_PRECISION <= whole <= highest:
         raise ValueError(
@@ -45,10 +47,10 @@ def check_precision(precision: object, highest: int = MAX_STORED_PRECISION) -> i
     return whole
 
 
-def cannot_raise_precision(held: int, wanted: int) -> ValueError:
-    """The error for asking a sketch for detail that it never kept."""
+def cannot_raise_precision(current: int, wanted: int) -> ValueError:
+    """The error for asking for a higher precision than a sketch has."""
     return ValueError(
-        f"a sketch of precision {held} cannot be raised to {wanted}; choose a lower precision, "
+        f"a sketch of precision {current} cannot be raised to {wanted}; choose a lower precision, "
         "or rebuild it from the values"
     )
 
@@ -67,7 +69,7 @@ def coupons_of_hashes(first: Words, second: Words) -> Coupons:
 
 
 def hashes_above(second: Words, value: int) -> Ints | slice:
-    """Which hashes, by their second words, may make a coupon above this register value."""
+    """Which hashes can give a register value above `value`, judged by their second words."""
     return np.flatnonzero(second < np.uint64(1 << (64 - value))) if value else slice(None)
 
 
@@ -78,7 +80,7 @@ def first_one_bit(words: Words) -> Coupons:
     exponents >>= np.uint32(23)
     positions: Coupons = np.subtract(np.uint32(127 + 24), exponents, out=exponents)
     if not top.all():
-        # Once in 16 million, the first one lies further down. The added bit caps the result.
+        # Once in 16 million, the top 24 bits are all zero. The added bit caps the result.
         rest = (words[top == 0] | np.uint64(2)) << np.uint64(24)
         positions[top == 0] = np.uint32(24) + first_one_bit(rest)
     return positions
@@ -105,7 +107,7 @@ def raise_registers(registers: Bytes, rows: Ints | int, coupons: Coupons) -> Non
     if _MAXIMUM_AT_IS_FAST:
         np.maximum.at(flat, cells, values)
         return
-    # Where two coupons meet in one cell the lower may be written last; the next round mends that.
+    # If two coupons share a register, the lower may be written last. The next round fixes that.
     while len(higher := np.flatnonzero(values > flat.take(cells))):
         cells, values = cells[higher], values[higher]
         flat[cells] = values
@@ -120,18 +122,14 @@ def fold(registers: Bytes, precision: int) -> Bytes:
     return folded
 
 
-# bincount widens what it counts to 8 bytes, so it gets this much at a time.
-_BLOCK_REGISTERS = 1 << 16
-
-
 def register_counts(registers: NDArray[np.unsignedinteger[Any]], values: int) -> Ints:
-    """The multiplicities of 0 to values − 1 in each row, of registers or of codes made of them."""
+    """A histogram of each row, whose entries are from 0 to `values` − 1: (rows, values)."""
     rows, width = registers.shape
     counts = np.zeros((rows, values), np.int64)
-    for part in row_slices(rows, width, _BLOCK_REGISTERS):
-        found = counts[part]
-        offsets = np.arange(0, found.size, values, dtype=np.min_scalar_type(found.size))
-        for columns in row_slices(width, 1, _BLOCK_REGISTERS):
+    for part in row_slices(rows, width, _BINCOUNT_REGISTERS):
+        histograms = counts[part]
+        offsets = np.arange(0, histograms.size, values, dtype=np.min_scalar_type(histograms.size))
+        for columns in row_slices(width, 1, _BINCOUNT_REGISTERS):
             cells = registers[part, columns] + offsets[:, None]
-            found += np.bincount(cells.ravel(), minlength=found.size).reshape(found.shape)
+            histograms += np.bincount(cells.ravel(), minlength=histograms.size).reshape(-1, values)
     return counts

@@ -1,7 +1,7 @@
-"""What two sketches must share to merge: a hash, a way from it to a register, and parameters.
+"""A scheme is what two sketches must share to merge: hash, register rule and parameters.
 
-`Scheme` is DataSketches', and so ours. Those of other systems derive from it in `formats/`, and
-have coupons of their own: the entries of their small forms.
+`Scheme` itself is DataSketches', which is our native format. Other systems have subclasses in
+`formats/`. Their coupons are the entries that the system stores for a small set.
 """
 
 from __future__ import annotations
@@ -22,19 +22,19 @@ if TYPE_CHECKING:
 
 
 class Collisions(NamedTuple):
-    """The chance that two elements draw one coupon, and whether all coupons are equally likely."""
+    """The chance that two elements get the same coupon, and whether coupons are equally likely."""
 
     chance: float
-    is_even: bool
+    is_uniform: bool
 
 
 # Two elements share a slot with chance 2^−26, and a value with chance Σ 4^−k = 1/3.
-OWN_COLLISIONS = Collisions(1 / (3 << registers.COUPON_PRECISION), is_even=False)
+NATIVE_COLLISIONS = Collisions(1 / (3 << registers.COUPON_PRECISION), is_uniform=False)
 
 
 @dataclass(frozen=True)
 class Scheme:
-    """A format at one precision. `variant` packs its other parameters, as the format sees fit."""
+    """A format at one precision. Each format packs its other parameters into `variant`."""
 
     precision: int
     variant: int = 0
@@ -45,8 +45,8 @@ class Scheme:
     coupon_type: ClassVar[type[np.unsignedinteger[Any]]] = np.uint32
 
     @classmethod
-    def usual(cls, precision: int) -> Self:
-        """With the other parameters as the system sets them by default."""
+    def with_defaults(cls, precision: int) -> Self:
+        """The scheme at this precision, with the system's defaults for its other parameters."""
         return cls(precision)
 
     @property
@@ -64,46 +64,46 @@ class Scheme:
 
     @property
     def collisions(self) -> Collisions | None:
-        """None if its coupons say no more than its registers."""
-        return OWN_COLLISIONS
+        """How coupons collide. None if they hold no more information than the registers."""
+        return NATIVE_COLLISIONS
 
     def at(self, precision: int) -> Self:
-        """The scheme that a sketch of this one folds down to."""
+        """The scheme of a sketch that is folded down to this precision."""
         return replace(self, precision=precision)
 
     def common_scheme(self, other: Self) -> Self:
-        """The scheme of the union of two filled sketches of this format."""
+        """The scheme of the union of two non-empty sketches of this format."""
         return self.at(min(self.precision, other.precision))
 
-    def for_key(self, kinds: Sequence[pa.DataType]) -> Self:
-        """The scheme of a sketch that has counted a key of these types, if it can."""
+    def for_key(self, dtypes: Sequence[pa.DataType]) -> Self:
+        """The scheme after counting a key of these types. Raises if the format cannot hash it."""
         return self
 
     def key_coupons(
-        self, parts: Sequence[pa.Array], useless_up_to: Callable[[], int]
+        self, parts: Sequence[pa.Array], lowest_register: Callable[[], int]
     ) -> Iterator[tuple[slice | Ints, Coupons]]:
-        """Blocks of rows, and their coupons. See `coupon_blocks` for `useless_up_to`."""
+        """Blocks of rows, and their coupons. See `coupon_blocks` for `lowest_register`."""
         start = 0
-        for coupons in coupon_blocks(parts, useless_up_to):
+        for coupons in coupon_blocks(parts, lowest_register):
             yield slice(start, start + len(coupons)), coupons
             start += len(coupons)
 
-    def plain(self, coupons: Coupons) -> Coupons:
-        """Coupons of ours that raise the same registers as these."""
+    def native_coupons(self, coupons: Coupons) -> Coupons:
+        """The DataSketches coupons that raise the same registers as these coupons."""
         return coupons
 
-    def marks(self, coupons: Coupons) -> Coupons:
-        """What tells coupons apart. Of those that share a mark, a sketch keeps the highest."""
+    def coupon_ids(self, coupons: Coupons) -> Coupons:
+        """The identity of each coupon. Of the coupons with one id, a sketch keeps the highest."""
         return coupons
 
     def outgrown(self, counts: Ints, coupons: Callable[[], Coupons]) -> Bools:
-        """Which runs of distinct coupons turn to registers. It must hold for supersets too."""
+        """Which sketches have too many coupons. If a set has, so must every superset of it."""
         return counts > self.coupon_limit
 
-    def folded_registers(self, held: Bytes, source: Self) -> Bytes:
-        """The registers (sketches × 2^p) of a finer scheme, in this one."""
-        return registers.fold(held, self.precision)
+    def folded_registers(self, values: Bytes, source: Self) -> Bytes:
+        """Convert registers (sketches × 2^p) from a more precise scheme to this one."""
+        return registers.fold(values, self.precision)
 
     def folded_coupons(self, coupons: Coupons, source: Self) -> Coupons:
-        """The coupons of a finer scheme, in this one. They may then repeat, and be out of order."""
+        """Convert coupons from a more precise scheme. They may then repeat, and be unsorted."""
         return coupons

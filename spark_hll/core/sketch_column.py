@@ -27,16 +27,16 @@ from spark_hll.core.sketches import Sketches
 
 # Decoded sketches of this size stay in the CPU's cache.
 _DECODED_BYTES = 4 << 20
-# The solvers have a cost for each batch, and gain more from twice as many than the cache loses.
+# The estimators have a fixed cost for each batch, which outweighs the cache misses at this size.
 _ESTIMATED_BYTES = 8 << 20
 
-# Spark finds the precision at which sketches of ours meet as their lowest rank. An empty sketch
-# ranks at EMPTY_RANK − p: above all others, and among the empty ones the most precise comes first.
+# Spark finds the common precision of native sketches as their lowest rank. A sketch's rank is p, or
+# EMPTY_RANK − p if it is empty: so empty ones count last, and among them the most precise wins.
 EMPTY_RANK = 64
 
 
 def precision_of_rank(ranks: Ints) -> Ints:
-    """The precision that a rank stands for. Nothing but NULLs gives the default."""
+    """The precision that a rank stands for. A group of only NULLs gets the default."""
     precisions = np.minimum(ranks, EMPTY_RANK - ranks)
     return np.where(precisions == 0, DEFAULT_PRECISION, precisions)
 
@@ -50,7 +50,7 @@ def decoded_at(stored: Stored, scheme: Scheme) -> Iterator[tuple[slice, Sketches
 def decoded_rows(columns: Sequence[pa.Array]) -> Iterator[tuple[Ints, list[Sketches]]]:
     """Yield the rows that have no NULL, in batches: their numbers, and each column's sketches.
 
-    A row's sketches are folded to the scheme in which they meet, which the whole batch shares.
+    A row's sketches are folded to their common scheme, which the whole batch shares.
     """
     stored = [Stored.read(column) for column in columns]
     codes = common_scheme_by_row(
@@ -59,10 +59,11 @@ def decoded_rows(columns: Sequence[pa.Array]) -> Iterator[tuple[Ints, list[Sketc
     complete = ~np.any([column.null for column in stored], axis=0)
     weights = np.max([_decoded_bytes(column) for column in stored], axis=0)
     for code in distinct_values(codes[complete]):
-        alike, scheme = np.flatnonzero(complete & (codes == code)), scheme_of(code)
-        least = 0 if scheme.collisions else 1 << scheme.precision
-        for part in slices_by_weight(np.maximum(weights[alike], least), _ESTIMATED_BYTES):
-            rows = alike[part]
+        same_scheme, scheme = np.flatnonzero(complete & (codes == code)), scheme_of(code)
+        min_bytes = 0 if scheme.collisions else 1 << scheme.precision
+        sizes = np.maximum(weights[same_scheme], min_bytes)
+        for part in slices_by_weight(sizes, _ESTIMATED_BYTES):
+            rows = same_scheme[part]
             yield rows, [decode(column.take(rows), scheme).for_estimates() for column in stored]
 
 
@@ -71,7 +72,7 @@ def decoded_pairs(
 ) -> Iterator[tuple[Ints, Sketches, Sketches, Ints, Ints]]:
     """Decode pairs of rows, each sketch once for each scheme in which it is compared.
 
-    Yields the numbers of some pairs, their left and right sketches, and each pair's place in those.
+    Yields the numbers of some pairs, their left and right sketches, and each pair's index in those.
     """
     stored = Stored.read(column)
     codes = common_scheme_by_row(
@@ -88,22 +89,21 @@ def decoded_pairs(
 def merge_groups(column: pa.Array, groups: Ints, count: int) -> pa.Array:
     """Merge the sketches of each of the groups 0 to count − 1: NULL if it has only NULLs."""
     stored = Stored.read(column)
-    return _merge_at(
-        stored, groups, common_scheme_by_group(stored.codes, stored.empty, groups, count)
-    )
+    codes = common_scheme_by_group(stored.codes, stored.empty, groups, count)
+    return _merge_at(stored, groups, codes)
 
 
 def merge_rows(columns: Sequence[pa.Array]) -> pa.Array:
     """Merge the sketches, and arrays of sketches, of each row: NULL if it has only NULLs."""
     count = len(columns[0])
-    sketches = [as_binary(one.flatten() if is_list(one) else one) for one in columns]
-    owners = [list_owners(one) if is_list(one) else np.arange(count) for one in columns]
+    sketches = [as_binary(array.flatten() if is_list(array) else array) for array in columns]
+    owners = [list_owners(array) if is_list(array) else np.arange(count) for array in columns]
     return merge_groups(pa.concat_arrays(sketches), np.concatenate(owners), count)
 
 
 def as_binary(column: pa.Array) -> pa.Array:
-    """A column of sketches in the one type that all can take."""
-    check_column_type(column)  # The cast would hide a wrong one.
+    """A column of sketches as large_binary, to which every binary type can be cast."""
+    check_column_type(column)  # The cast would hide a wrong type.
     return column.cast(pa.large_binary())
 
 
@@ -112,18 +112,18 @@ def downsize(column: pa.Array, precisions: Ints) -> pa.Array:
     stored = Stored.read(column)
     if (coarser := ~stored.empty & (stored.precision < precisions)).any():
         raise cannot_raise_precision(stored.precision[coarser][0], precisions[coarser][0])
-    # An empty sketch of ours may stand among another system's, whose precisions go higher.
+    # An empty native sketch may be among another system's, whose precisions go higher than ours.
     precisions = np.where(stored.is_foreign, precisions, precisions.clip(max=Scheme.precisions[-1]))
-    wishes, which = np.unique(stored.codes << 8 | precisions, return_inverse=True)
+    conversions, which = np.unique(stored.codes << 8 | precisions, return_inverse=True)
     codes = [
-        code and code_of(at_precision(scheme_of(code), precision))
-        for code, precision in (divmod(wish, 1 << 8) for wish in wishes.tolist())
+        NO_SCHEME if code == NO_SCHEME else code_of(at_precision(scheme_of(code), precision))
+        for code, precision in (divmod(packed, 1 << 8) for packed in conversions.tolist())
     ]
     return _merge_at(stored, np.arange(len(column)), np.array(codes, np.int64)[which])
 
 
 def validity(column: pa.Array) -> Bools:
-    """Which rows can be decoded. NULL can."""
+    """Which rows can be decoded. NULL counts as valid."""
     valid = np.ones(len(column), bool)
     # A failure names all the rows that share its fault, so few rounds are needed.
     pending = [np.arange(len(column))]
@@ -145,22 +145,22 @@ def validity(column: pa.Array) -> Bools:
 
 
 def empty_sketch(scheme: Scheme) -> bytes:
-    """The stored bytes of a sketch of nothing."""
+    """The stored bytes of an empty sketch."""
     return bytes(encode(Accumulator(scheme, 1).sketches())[0].as_py())
 
 
 def by_scheme(codes: Ints, make: Callable[[Bools, Scheme], Iterable[pa.Array]]) -> pa.Array:
-    """A column of sketches, those of each scheme made at once. NO_SCHEME asks for NULL."""
-    pieces, places, written = [pa.array([], pa.binary())], np.full(len(codes), -1), 0
+    """Build a column of sketches with one call of `make` for each scheme. NO_SCHEME gives NULL."""
+    pieces, positions, written = [pa.array([], pa.binary())], np.full(len(codes), -1), 0
     found = distinct_values(codes)
     for code in (code for code in found if code != NO_SCHEME):
         chosen = codes == code
         pieces += make(chosen, scheme_of(code))
-        places[chosen] = written + np.arange(chosen.sum())
+        positions[chosen] = written + np.arange(chosen.sum())
         written += int(chosen.sum())
     column = pa.concat_arrays(pieces)
     is_in_order = len(found) == 1 and written
-    return column if is_in_order else column.take(pa.array(places, mask=places < 0))
+    return column if is_in_order else column.take(pa.array(positions, mask=positions < 0))
 
 
 def _merge_at(stored: Stored, groups: Ints, codes: Ints) -> pa.Array:
@@ -168,7 +168,7 @@ def _merge_at(stored: Stored, groups: Ints, codes: Ints) -> pa.Array:
 
     def merged(chosen: Bools, scheme: Scheme) -> Iterator[pa.Array]:
         numbers, rows = np.cumsum(chosen) - 1, np.flatnonzero(chosen[groups])
-        # Ordering the rows leaves far less to do than ordering their coupons.
+        # Sorting the rows is much cheaper than sorting their coupons later.
         rows = rows[stable_order(groups[rows])]
         return _merge_ordered(stored.take(rows), numbers[groups[rows]], int(chosen.sum()), scheme)
 
@@ -178,11 +178,11 @@ def _merge_at(stored: Stored, groups: Ints, codes: Ints) -> pa.Array:
 def _merge_ordered(stored: Stored, groups: Ints, count: int, scheme: Scheme) -> Iterator[pa.Array]:
     """Merge sketches in the order of their groups, a few megabytes of groups at a time."""
     weights = np.bincount(groups, _decoded_bytes(stored), count).astype(np.int64)
-    for some in slices_by_weight(weights, _DECODED_BYTES):
-        rows = slice(*np.searchsorted(groups, [some.start, some.stop]))
-        accumulator = Accumulator(scheme, some.stop - some.start)
+    for chunk in slices_by_weight(weights, _DECODED_BYTES):
+        rows = slice(*np.searchsorted(groups, [chunk.start, chunk.stop]))
+        accumulator = Accumulator(scheme, chunk.stop - chunk.start)
         for part, sketches in decoded_at(stored.take(rows), scheme):
-            accumulator.add_sketches(groups[rows][part] - some.start, sketches)
+            accumulator.add_sketches(groups[rows][part] - chunk.start, sketches)
         yield from (encode(batch) for _, (batch,) in results([accumulator]))
 
 

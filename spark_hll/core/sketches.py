@@ -26,7 +26,7 @@ class Sketches:
     coupon_counts : (sketches,)
         How many coupons each has: 0 if it is dense or empty.
     coupons : (coupon_counts.sum(),)
-        Sketch after sketch, each ascending and distinct. Two may share a slot. Of our own
+        Each sketch's coupons in turn, sorted and distinct. Two may share a slot. Of our own
         sketches, only those of q = 62 have coupons.
     foreign
         Their scheme, if it is another system's.
@@ -43,7 +43,7 @@ class Sketches:
     def of(
         cls, scheme: Scheme, dense: Bools, registers: Bytes, counts: Ints, coupons: Coupons
     ) -> Sketches:
-        """Sketches of any scheme. Registers that are all zero make an empty one."""
+        """Sketches of any scheme. A sketch whose registers are all zero counts as empty."""
         if not scheme.is_foreign:
             return cls(dense, registers, counts, coupons)
         if not (filled := registers.any(axis=1)).all():
@@ -83,7 +83,7 @@ class Sketches:
         return Sketches(dense, self.registers[register_rows], counts, coupons, self.q, self.foreign)
 
     def registers_at(self, rows: Ints) -> Bytes:
-        """`take(rows).all_registers()`, which for consecutive rows of registers is no copy."""
+        """`take(rows).all_registers()`, but without a copy for consecutive dense rows."""
         if len(self.registers) == len(self) and len(rows) and (np.diff(rows) == 1).all():
             return self.registers[rows[0] : rows[-1] + 1]
         return self.take(rows).all_registers()
@@ -94,11 +94,11 @@ class Sketches:
             return self.registers
         registers = np.zeros((len(self), 1 << self.precision), np.uint8)
         registers[self.dense] = self.registers
-        raise_registers(registers, self.coupon_owners, self.scheme.plain(self.coupons))
+        raise_registers(registers, self.coupon_owners, self.scheme.native_coupons(self.coupons))
         return registers
 
     def for_estimates(self) -> Sketches:
-        """As registers, if coupons say no more. The estimators count any that they get."""
+        """Turn coupons into registers where they are no more exact: estimators count coupons."""
         if self.scheme.collisions:
             return self
         return replace(Sketches.of_registers(self.all_registers(), self.q), foreign=self.foreign)

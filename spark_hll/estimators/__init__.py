@@ -1,6 +1,6 @@
 """The mathematics: sizes, overlaps and their intervals, for a batch of sketches at a time.
 
-Results are unrounded, and each depends on its own sketches alone. docs/estimators.md explains the
+Results are unrounded, and each depends only on its own sketches. docs/estimators.md explains the
 methods.
 """
 
@@ -12,7 +12,6 @@ from spark_hll.estimators.lsh import equal_register_bounds
 from spark_hll.estimators.options import (
     JOINT_FIELDS,
     JOINT_METHODS,
-    MAX_SETS,
     SINGLE_METHODS,
     check_confidence,
     check_method,
@@ -24,7 +23,6 @@ __all__ = [
     "GROWTH_FIELDS",
     "JOINT_FIELDS",
     "JOINT_METHODS",
-    "MAX_SETS",
     "SINGLE_METHODS",
     "Segment",
     "bounds",

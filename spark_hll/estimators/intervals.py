@@ -1,4 +1,4 @@
-"""From an estimate and its variance to an interval."""
+"""Intervals, and the variance of the improved estimator from which they are built."""
 
 from statistics import NormalDist
 from typing import NamedTuple
@@ -14,11 +14,11 @@ class Interval(NamedTuple):
     upper: Floats
 
     def around(self, estimate: Floats) -> "Interval":
-        """Widen the interval where it leaves out the estimate."""
+        """Widen the interval where it does not contain the estimate."""
         return Interval(np.minimum(self.lower, estimate), np.maximum(self.upper, estimate))
 
     def within(self, lowest: Floats | float, highest: Floats | float) -> "Interval":
-        """Narrow the interval to these limits, which also replace an end that is NaN."""
+        """Clip the interval to these limits. An end that is NaN becomes the limit."""
         return Interval(np.fmax(self.lower, lowest), np.fmin(self.upper, highest))
 
 
@@ -28,12 +28,12 @@ def tail(confidence: float) -> float:
 
 
 def normal_quantile(confidence: float) -> float:
-    """How many standard errors a normal interval reaches to each side."""
+    """The half-width of a normal interval, in standard errors."""
     return -NormalDist().inv_cdf(tail(confidence))
 
 
 def collision_allowance(variances: Floats, confidence: float) -> Floats:
-    """The elements to add to a normal interval because collisions come whole and skewed.
+    """How many elements to add to a normal interval, since collisions are discrete and skewed.
 
     These are the continuity and Cornish–Fisher terms of a Poisson count. Nothing is added where
     even one collision is too unlikely to matter.
@@ -46,7 +46,7 @@ def size_interval(size: Floats, zeros: Floats, m: int, q: int, confidence: float
     """The interval around an improved estimate: symmetric in the logarithm of the size."""
     saturated = np.isinf(size)
     usable = np.where(saturated | (size == 0), 1, size)
-    # Among pairs, each sketch turns up many times.
+    # When many pairs are compared, each size occurs many times.
     distinct, which = np.unique(usable, return_inverse=True)
     variances = variance(distinct, m, q)[which]
     factor = np.exp(normal_quantile(confidence) * np.sqrt(variances) / usable)
@@ -73,6 +73,7 @@ def covariance(first: Floats, second: Floats, shared: Floats, m: int, q: int) ->
 def _poisson_covariance(first: Floats, second: Floats, shared: Floats, m: int, q: int) -> Floats:
     # Cov(K1 ≤ j, K2 ≤ k) = P(K1 ≤ j) P(K2 ≤ k) (exp(shared · chance[max(j, k)]) − 1). The cap
     # only acts where both probabilities have vanished.
+    """The covariance if the sizes were Poisson. The callers subtract the sizes' own share."""
     coupling = np.expm1(np.minimum(shared[:, None] * hit_chances(m, q)[:-1], 300))
     sums: Floats = (np.diff(first * second, axis=1, prepend=0) * coupling).sum(axis=1)
     return sums / m
@@ -94,5 +95,5 @@ def _cumulative_influence(size: Floats, m: int, q: int) -> Floats:
 
 
 def _decay(loads: Floats) -> Floats:
-    """exp(−load), stopping short of the underflow that numpy is slow at."""
+    """exp(−load), capped to avoid underflow, which is slow in numpy."""
     return np.exp(-np.minimum(loads, 300))

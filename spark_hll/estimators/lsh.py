@@ -1,9 +1,8 @@
-"""Registers as a locality-sensitive hash. docs/analyses.md explains the scheme.
+"""Locality-sensitive hashing (LSH) of registers, for the similarity join in docs/analyses.md.
 
-A *pick* walks the registers in an order of its own and takes the first that is not zero. Two
-full sketches agree on a pick as often as on a register, which the paper bounds; any two agree at
-least as often as their Jaccard index. A *band* is a hash of several picks, and the *signature*
-has one bit of each of 512.
+A *pick* is the first non-zero register in its own random order. Two sketches without zeros agree on
+a pick as often as on a register, which `equal_register_bounds` bounds. Any two agree at least as
+often as their Jaccard index. A *band* hashes several picks. The *signature* is 512 one-bit picks.
 """
 
 from dataclasses import dataclass
@@ -17,22 +16,22 @@ from spark_hll.core.arrays import Bytes, Floats, Ints, Words
 from spark_hll.core.hashing.murmur3 import Seed, hash_words
 from spark_hll.estimators.single.formulas import ALPHA
 
-# Sketches are folded to this: a thousand registers tell similar from not, and fill early.
+# Sketches are folded to this. A thousand registers are enough to find similar sets, and fill early.
 BAND_PRECISION = 10
 SIGNATURE_WORDS = 8
 RECALL = 0.98
 
 _SIGNATURE_BITS = 64 * SIGNATURE_WORDS
 _MAX_BANDS, _MAX_SPARSE_BANDS = 768, 3072
-# The share of unrelated pairs of one size that may meet in a band: the aim, and the most.
-_WANTED_FALSE, _MAX_FALSE = 0.001, 0.15
+# The share of disjoint pairs of equal size that may match in a band: the target and the limit.
+_TARGET_FALSE_RATE, _MAX_FALSE_RATE = 0.001, 0.15
 
 Ranks = NDArray[np.uint16]
 
 
 @dataclass(frozen=True)
 class Banding:
-    """Bands of `width` picks: `full` of them for a full sketch, `sparse` for one with zeros."""
+    """Bands of `width` picks: `full` of them for a sketch without zeros, else `sparse`."""
 
     precision: int
     width: int
@@ -40,21 +39,35 @@ class Banding:
     sparse: int
 
 
+def equal_register_bounds(jaccard: ArrayLike) -> tuple[Floats, Floats]:
+    """Bound the chance that a register is equal in the sketches of two sets: Ertl, "Outlook".
+
+    The lower bound is for nested sets and the upper for sets of equal size. Both assume that almost
+    no register is zero or saturated, because such registers are equal more often.
+    """
+    distance = 1 - np.asarray(jaccard, float)
+    if not np.all((distance >= 0) & (distance <= 1)):
+        raise ValueError(f"a Jaccard index lies between 0 and 1, not {jaccard!r}")
+    lower = 1 + 2 * ALPHA * np.log(1 - distance / 2)
+    upper = 1 + 2 * ALPHA * np.log(1 - distance / 2 + distance**2 / 16)
+    return np.maximum(lower, 0), upper
+
+
 @lru_cache(maxsize=8)
 def banding(threshold: float, precision: int) -> Banding:
-    """The narrowest bands that keep unrelated pairs apart, and enough of them for the recall."""
+    """The fewest picks per band that keep false positives low, and enough bands for the recall."""
     precision = min(precision, BAND_PRECISION)
-    similar = _shares(float(equal_register_bounds(threshold)[0]), precision)
-    unrelated = _shares(float(equal_register_bounds(0)[1]), precision)
-    best, false = None, 1.0
+    similar = _rates(float(equal_register_bounds(threshold)[0]), precision)
+    disjoint = _rates(float(equal_register_bounds(0)[1]), precision)
+    best, false_rate = None, 1.0
     for width in range(1, 17):
         full = _bands_for_recall(similar**width, _MAX_BANDS)
-        sparse = _bands_for_recall(_shares(threshold, BAND_PRECISION) ** width, _MAX_SPARSE_BANDS)
-        if not full or not sparse or false <= _WANTED_FALSE:
+        sparse = _bands_for_recall(_rates(threshold, BAND_PRECISION) ** width, _MAX_SPARSE_BANDS)
+        if not full or not sparse or false_rate <= _TARGET_FALSE_RATE:
             break
         best = Banding(precision, width, full, max(full, sparse))
-        false = float(np.mean(1 - (1 - unrelated**width) ** full))
-    if best is None or false > _MAX_FALSE:
+        false_rate = float(np.mean(1 - (1 - disjoint**width) ** full))
+    if best is None or false_rate > _MAX_FALSE_RATE:
         at = f" at precision {precision}" if precision < BAND_PRECISION else ""
         raise ValueError(
             f"a threshold of {threshold} is too low{at} to find {RECALL:.0%} of the similar pairs "
@@ -64,14 +77,14 @@ def banding(threshold: float, precision: int) -> Banding:
 
 
 def most_differing_bits(threshold: float) -> int:
-    """The most signature bits in which a pair at the threshold differs, by 4 standard errors."""
+    """How many signature bits may differ for a pair at the threshold, at 4 standard errors."""
     chance = (1 - threshold) / 2  # Picks that differ still give the same bit half of the time.
     variance = chance * (1 - chance) / _SIGNATURE_BITS + chance * threshold / 2 / 2**BAND_PRECISION
     return int(np.ceil(_SIGNATURE_BITS * (chance + 4 * np.sqrt(variance))))
 
 
 def fingerprints(registers: Bytes, plan: Banding) -> tuple[Words, Ints]:
-    """Each non-empty sketch's signature and then its bands, end to end; and their lengths."""
+    """Each non-empty sketch's signature and bands, concatenated, and the length of each."""
     full = registers.all(axis=1)
     band_counts = np.where(full, plan.full, plan.sparse)
     words = np.zeros((len(registers), SIGNATURE_WORDS + plan.sparse), np.uint64)
@@ -86,16 +99,16 @@ def fingerprints(registers: Bytes, plan: Banding) -> tuple[Words, Ints]:
     return words[np.arange(words.shape[1]) < lengths[:, None]], lengths
 
 
-def _shares(chance: float, precision: int) -> Floats:
-    """Equally likely values of the share of equal registers, which varies from pair to pair."""
+def _rates(chance: float, precision: int) -> Floats:
+    """Quantiles of the share of equal registers, which varies from pair to pair."""
     normal = np.array([NormalDist().inv_cdf(step / 200) for step in range(1, 200, 2)])
     shares: Floats = chance + normal * np.sqrt(chance * (1 - chance) / 2**precision)
     return shares.clip(0, 1)
 
 
-def _bands_for_recall(band_chances: Floats, most: int) -> int:
-    """How many bands give the recall, or 0 if `most` do not."""
-    missed = ((1 - band_chances) ** np.arange(most + 1)[:, None]).mean(axis=1)
+def _bands_for_recall(band_chances: Floats, limit: int) -> int:
+    """How many bands reach the recall, or 0 if `limit` bands do not."""
+    missed = ((1 - band_chances) ** np.arange(limit + 1)[:, None]).mean(axis=1)
     return int(np.argmax(missed <= 1 - RECALL))
 
 
@@ -103,11 +116,11 @@ def _picks(registers: Bytes, plan: Banding, count: int) -> Words:
     """A hash of the slot and value that each pick takes: (sketches, picks)."""
     orders, ranks = (table[:, :count] for table in _orders(plan))
     filled = np.count_nonzero(registers, axis=1)
-    # Walking is quick where few registers are zero, and ranking where few are not.
-    many = filled > registers.shape[1] // 8
+    # Walking the order is faster where few registers are zero, and ranking where most are.
+    is_crowded = filled > registers.shape[1] // 8
     slots = np.empty((len(registers), count), np.int64)
-    slots[many] = _first_by_walking(registers[many], orders)
-    slots[~many] = orders[_lowest_ranks(registers[~many], ranks), np.arange(count)]
+    slots[is_crowded] = _first_by_walking(registers[is_crowded], orders)
+    slots[~is_crowded] = orders[_lowest_ranks(registers[~is_crowded], ranks), np.arange(count)]
     features = slots << 6 | np.take_along_axis(registers, slots, axis=1)
     return _random_words(registers.shape[1] << 6).take(features)
 
@@ -149,19 +162,5 @@ def _orders(plan: Banding) -> tuple[Ranks, Ranks]:
 
 @lru_cache(maxsize=4)
 def _random_words(count: int) -> Words:
-    """From our own hash, because every executor must get the same, whatever its numpy."""
+    """Made by our own hash, so that executors with different numpy versions agree."""
     return hash_words(np.arange(count, dtype=np.uint64), Seed.PLAIN)[0]
-
-
-def equal_register_bounds(jaccard: ArrayLike) -> tuple[Floats, Floats]:
-    """Bound the chance that a register is equal in the sketches of two sets: Ertl, "Outlook".
-
-    The lower bound is for nested sets and the upper for sets of one size. Both assume that next
-    to no register is zero or saturated; such registers are equal more often.
-    """
-    distance = 1 - np.asarray(jaccard, float)
-    if not np.all((distance >= 0) & (distance <= 1)):
-        raise ValueError(f"a Jaccard index lies between 0 and 1, not {jaccard!r}")
-    lower = 1 + 2 * ALPHA * np.log(1 - distance / 2)
-    upper = 1 + 2 * ALPHA * np.log(1 - distance / 2 + distance**2 / 16)
-    return np.maximum(lower, 0), upper

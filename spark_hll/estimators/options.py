@@ -1,4 +1,4 @@
-"""The names that callers choose from, and the checks of what they pass."""
+"""The methods and fields that callers choose from, and the checks of their arguments."""
 
 from collections.abc import Sequence
 from numbers import Real
@@ -8,22 +8,19 @@ from spark_hll.core.sketches import Sketches
 SINGLE_METHODS = ("improved", "ml", "raw", "original", "linear")
 JOINT_METHODS = ("ml", "inclusion_exclusion")
 POINT_FIELDS = ("only_a", "only_b", "intersection", "union", "jaccard")
-JOINT_FIELDS = (
-    *POINT_FIELDS,
-    *(f"{field}_{end}" for field in POINT_FIELDS for end in ("lower", "upper")),
-)
+JOINT_FIELDS = (*POINT_FIELDS, *(f"{f}_{end}" for f in POINT_FIELDS for end in ("lower", "upper")))
 MAX_SETS = 5
 
 
 def check_method(method: str, known: Sequence[str]) -> str:
-    """Return the method, or list the known ones."""
+    """Return the method, or raise an error that lists the known ones."""
     if not isinstance(method, str) or method not in known:
         raise ValueError(f"unknown method {method!r}; use one of {', '.join(map(repr, known))}")
     return method
 
 
 def check_confidence(confidence: float) -> float:
-    """Return the confidence as a float, or say why it is none."""
+    """Return the confidence as a float, or raise if it is not between 0 and 1."""
     if not isinstance(confidence, Real) or not 0 < float(confidence) < 1:
         raise ValueError(
             f"confidence must be a number above 0 and below 1, not {confidence!r}; "
@@ -45,7 +42,7 @@ def check_set_count(count: int) -> None:
 
 
 def check_comparable(sets: Sequence[Sketches]) -> None:
-    """Refuse batches whose registers do not line up."""
+    """Refuse batches that differ in p or q."""
     shapes = sorted({(batch.precision, batch.q) for batch in sets})
     if len(shapes) > 1:
         raise ValueError(f"sketches must share one (p, q), not {shapes}; downsize them first")

@@ -52,11 +52,11 @@ def unions_of_regions(regions: Floats) -> Floats:
 
 def regions_of_unions(unions: Floats) -> Floats:
     """Inclusion–exclusion. Noise in the unions can make a region negative."""
-    # What lies only in the sets of a mask is everything, less the union of the other sets.
+    # What lies only in the sets of a mask is everything minus the union of the other sets.
     of_other_sets = np.concatenate([unions[::-1], np.zeros_like(unions[:1])])
     return subset_sums(unions[-1] - of_other_sets, sign=-1)[1:]
 
 
 def smallest_member(of_sets: Floats) -> Floats:
-    """For each region, the least of a value over the sets that it lies in."""
+    """For each region, the minimum of a value over the sets that contain the region."""
     return np.stack([of_sets[members].min(axis=0) for members in membership(len(of_sets))])

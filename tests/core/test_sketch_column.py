@@ -86,6 +86,6 @@ def test_large_columns_are_decoded_in_bounded_batches():
     assert validity(damaged).tolist() == [True] * 9 + [False, True]
 
 
-def test_a_column_of_values_is_no_column_of_sketches():
+def test_a_column_of_values_is_refused_as_sketches():
     with pytest.raises(TypeError, match=r"hll\.sketch"):
         merge_rows([pa.array([1]), pa.array([stored([1])])])

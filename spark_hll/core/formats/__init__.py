@@ -1,6 +1,6 @@
-"""The bytes of each system. Only here are offsets known.
+"""The stored bytes of each system. No other folder knows their offsets.
 
-A format is a module that `stored.FORMATS` lists, with the members of `stored.Format`.
+A format is a module that `registry.FORMATS` lists, with the members of `registry.Format`.
 """
 
 from spark_hll.core.formats.binary_column import SketchError

@@ -1,9 +1,7 @@
-"""Where stored sketches lie in a column's bytes, and how to refuse some or to write new ones."""
-
-from __future__ import annotations
+"""Locate stored sketches in a binary column, refuse invalid ones, and assemble new ones."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -14,10 +12,11 @@ from spark_hll.core.arrow_buffers import binary_array, unaligned, windows
 from spark_hll.core.ragged import ragged_range
 
 _REBUILD = "Find such rows with H.is_valid or hll_is_valid, and rebuild them with hll.sketch"
+_Self = TypeVar("_Self", bound="Spans")
 
 
 class SketchError(ValueError):
-    """These bytes are not a valid HLL sketch, or two sketches have hashes that cannot meet.
+    """These bytes are not a valid HLL sketch, or two sketches are not compatible.
 
     Examples
     --------
@@ -31,8 +30,8 @@ class SketchError(ValueError):
     _rows: Ints
 
 
-class Survey(NamedTuple):
-    """What the header of each sketch says. Only one with no payload to check may count as empty."""
+class HeaderFacts(NamedTuple):
+    """What each sketch's header says. A sketch is `empty` only if it has no payload to check."""
 
     precision: Ints
     variant: Ints
@@ -42,7 +41,7 @@ class Survey(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Spans:
-    """Some rows of a binary column. Every array but `data` has an entry for each."""
+    """Some rows of a binary column. Every array but `data` has one entry for each row."""
 
     data: Bytes
     rows: Ints
@@ -52,23 +51,24 @@ class Spans:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def only(self, which: Ints | Bools | slice) -> Spans:
+    def take(self: _Self, which: Ints | Bools | slice) -> _Self:
         """Some of these rows."""
-        return Spans(self.data, self.rows[which], self.starts[which], self.sizes[which])
+        data, *per_row = vars(self).values()
+        return type(self)(data, *(array[which] for array in per_row))
 
     def number(self, at: Ints | int, dtype: DTypeLike = "u1") -> Ints:
         """The number at an offset in each sketch, which must be long enough."""
         return np.asarray(unaligned(self.data, dtype)[self.starts + at], np.int64)
 
     def block(self, at: Ints | int, size: int) -> Bytes:
-        """A copy of so many bytes of each: (sketches, size)."""
+        """A copy of `size` bytes at an offset in each sketch: (sketches, size)."""
         block: Bytes = windows(self.data, size)[self.starts + at]
         return block
 
     def series(self, at: Ints | int, counts: Ints, dtype: DTypeLike = "u1") -> NDArray[Any]:
-        """So many numbers from an offset in each, end to end."""
-        places = ragged_range(self.starts + at, counts, np.dtype(dtype).itemsize)
-        return unaligned(self.data, dtype)[places]
+        """The `counts` numbers at an offset in each sketch, concatenated."""
+        positions = ragged_range(self.starts + at, counts, np.dtype(dtype).itemsize)
+        return unaligned(self.data, dtype)[positions]
 
     def refuse(self, bad: Bools, cause: str, fix: str = _REBUILD) -> None:
         """Raise SketchError if any of these sketches is bad."""
@@ -76,40 +76,39 @@ class Spans:
             return
         start, size = self.starts[bad][0], self.sizes[bad][0]
         first = self.data[start : start + min(size, 8)].tobytes().hex(" ") or "with nothing"
-        error = SketchError(
-            f"not a valid HLL sketch: {cause} ({size} bytes, starting {first}). {fix}"
-        )
+        message = f"not a valid HLL sketch: {cause} ({size} bytes, starting {first}). {fix}"
+        error = SketchError(message)
         error._rows = self.rows[bad]
         raise error
 
     def refuse_any(self, bad: Bools, counts: Ints, cause: str) -> None:
-        """`refuse`, given marks for the `counts` parts of each sketch."""
+        """Like `refuse`, where `bad` has `counts` entries for each sketch."""
         if bad.any():
             owners = np.repeat(np.arange(len(self)), counts)
             self.refuse(np.bincount(owners[bad], minlength=len(self)) > 0, cause)
 
     def require_sizes(self, sizes: Ints | int) -> None:
-        """Refuse the sketches that are not just as long as their headers imply."""
+        """Refuse the sketches whose size is not the one that their headers imply."""
         self.refuse(self.sizes < sizes, "it is truncated, shorter than it claims")
         self.refuse(self.sizes > sizes, "it is longer than it claims")
 
 
 def piece(values: NDArray[Any], counts: Ints | None = None, where: Bools | None = None) -> pa.Array:
-    """A part of each sketch: its row of `values`, or its `counts` of them.
+    """A part of each sketch: its row of `values`, or its run of `counts` values.
 
     With `where`, only those sketches have values, and the others get no bytes.
     """
     per_row = int(np.prod(values.shape[1:]))
     sizes = values.itemsize * (np.full(len(values), per_row) if counts is None else counts)
     if where is not None:
-        sizes, own = np.zeros(len(where), np.int64), sizes
-        sizes[where] = own
+        sizes, present_sizes = np.zeros(len(where), np.int64), sizes
+        sizes[where] = present_sizes
     data = np.ascontiguousarray(values).reshape(-1).view(np.uint8)
     return binary_array(data, np.append(0, np.cumsum(sizes)))
 
 
 def joined(*pieces: pa.Array | bytes) -> pa.Array:
-    """Each sketch's pieces, end to end. Plain bytes are the same for all."""
+    """Concatenate each sketch's pieces. A `bytes` piece is the same for all sketches."""
     import pyarrow.compute as pc
 
     return pc.binary_join_element_wise(*pieces, b"")

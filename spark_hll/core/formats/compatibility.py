@@ -1,7 +1,7 @@
-"""The scheme in which sketches meet: the lowest of the filled ones, or the highest if none is.
+"""The common scheme of several sketches: the lowest non-empty one, or else the highest.
 
-Sketches of two formats never meet, for the same key has another hash in each. The exception is an
-empty one of ours, which stands in for NULL and for a missing row.
+Sketches of two formats are not compatible, because the same key has a different hash in each. The
+exception is an empty native sketch, which we use in place of NULL and of a missing row.
 """
 
 from functools import cache
@@ -12,19 +12,19 @@ from spark_hll.core.arrays import Bools, Ints, distinct_values
 from spark_hll.core.formats.binary_column import SketchError
 from spark_hll.core.formats.registry import NO_SCHEME, code_of, scheme_of
 
-# A state is a code, doubled, with 1 added for an empty sketch.
+# A state is `2 * code` for a non-empty sketch, and one more for an empty one.
 _NULL = 2 * NO_SCHEME + 1
 
 
 def common_scheme_by_group(codes: Ints, empty: Bools, groups: Ints, count: int) -> Ints:
     """The code of each of the groups 0 to count − 1: NO_SCHEME if it has only NULLs."""
-    states, met = 2 * codes + empty, np.full(count, _NULL)
+    states, common = 2 * codes + empty, np.full(count, _NULL)
     for state in distinct_values(states):
         chosen = groups[states == state]
-        before = met[chosen]
+        before = common[chosen]
         for other in distinct_values(before):
-            met[chosen[before == other]] = _meet_two(state, other)
-    return np.asarray(met >> 1)
+            common[chosen[before == other]] = _common_state(state, other)
+    return np.asarray(common >> 1)
 
 
 def common_scheme_by_row(codes: list[Ints], empty: list[Bools]) -> Ints:
@@ -40,20 +40,20 @@ def mixed_formats(first: str, second: str) -> SketchError:
     """The error for sketches of two formats."""
     first, second = sorted([first, second])
     return SketchError(
-        f"a {first} sketch cannot meet a {second} sketch: the two hash keys differently, and would "
-        "seem to share none; build both from the keys in one format, with hll.sketch(…, format=…)"
+        f"a {first} sketch is not compatible with a {second} sketch, because the two hash keys "
+        "differently; build both from the keys in one format, with hll.sketch(…, format=…)"
     )
 
 
 @cache
-def _meet_two(first: int, second: int) -> int:
+def _common_state(first: int, second: int) -> int:
     states = [state for state in (first, second) if state != _NULL]
     if len(states) < 2:
         return max(first, second)
     a, b = (scheme_of(state >> 1) for state in states)
     if a.name != b.name:
-        ours = min(states)
-        if scheme_of(ours >> 1).is_foreign or not ours & 1:
+        native = min(states)
+        if scheme_of(native >> 1).is_foreign or not native & 1:
             raise mixed_formats(a.name, b.name)
         return max(states)
     filled = [state for state in states if not state & 1]

@@ -17,7 +17,7 @@ import pyarrow as pa
 
 from spark_hll.core.arrays import Bytes, Coupons, Ints, Words
 from spark_hll.core.arrow_buffers import unaligned
-from spark_hll.core.formats.binary_column import Spans, Survey, joined, piece
+from spark_hll.core.formats.binary_column import HeaderFacts, Spans, joined, piece
 from spark_hll.core.formats.bit_packing import pack, unpack
 from spark_hll.core.formats.foreign import Foreign
 from spark_hll.core.ragged import is_out_of_order, ragged_range
@@ -30,7 +30,7 @@ FIRST_BYTES, SECOND_BYTES = range(_UNDEFINED, _DENSE + 1), range(256)
 PRECISION_MASK = 0x1F
 _HEADER = 3
 _SPARSE_ALLOWED, _AUTOMATIC, _HIGHEST_LIMIT_CODE = 0x40, 0x3F, 31
-_USUAL_WIDTH = 5
+_DEFAULT_WIDTH = 5
 _SIGN = np.uint64(1 << 63)
 
 
@@ -42,8 +42,8 @@ class Postgres(Foreign):
     index_is_high = False
 
     @classmethod
-    def usual(cls, precision: int) -> Postgres:
-        return cls(precision, _USUAL_WIDTH << 8 | _SPARSE_ALLOWED | _AUTOMATIC)
+    def with_defaults(cls, precision: int) -> Postgres:
+        return cls(precision, _DEFAULT_WIDTH << 8 | _SPARSE_ALLOWED | _AUTOMATIC)
 
     @property
     def width(self) -> int:
@@ -60,10 +60,10 @@ class Postgres(Foreign):
 
     @property
     def collisions(self) -> Collisions:
-        return Collisions(2.0**-64, is_even=True)
+        return Collisions(2.0**-64, is_uniform=True)
 
     def common_scheme(self, other: Postgres) -> Postgres:
-        code = min(one.variant & _AUTOMATIC for one in (self, other))
+        code = min(self.variant & _AUTOMATIC, other.variant & _AUTOMATIC)
         variant = min(self.width, other.width) << 8 | self.variant & other.variant & _SPARSE_ALLOWED
         return Postgres(min(self.precision, other.precision), variant | code)
 
@@ -73,43 +73,36 @@ class Postgres(Foreign):
     def hashes_of(self, coupons: Coupons) -> Words:
         return np.asarray(coupons ^ _SIGN, np.uint64)
 
-    def plain(self, coupons: Coupons) -> Coupons:
+    def native_coupons(self, coupons: Coupons) -> Coupons:
         """Values are capped, and a hash with no one bit after its index sets no register."""
-        plain = super().plain(coupons)
+        native = super().native_coupons(coupons)
         shift = np.uint32(COUPON_PRECISION)
-        if plain.max(initial=0) >> shift > self.q:
-            values = plain >> shift
+        if native.max(initial=0) >> shift > self.q:
+            values = native >> shift
             capped = np.where(values > 64 - self.precision, 0, np.minimum(values, self.q + 1))
-            plain -= (values - capped).astype(np.uint32) << shift
-        return plain
+            native -= (values - capped).astype(np.uint32) << shift
+        return native
 
 
 SCHEME = Postgres
 
 
-def survey(spans: Spans) -> Survey:
+def read_headers(spans: Spans) -> HeaderFacts:
     spans.refuse(spans.sizes < _HEADER, "it is truncated, shorter than a header")
     form, parameters, settings = map(spans.number, range(_HEADER))
-    precision, width, code = (
-        parameters & PRECISION_MASK,
-        (parameters >> 5) + 1,
-        settings & _AUTOMATIC,
-    )
+    precision, width = parameters & PRECISION_MASK, (parameters >> 5) + 1
+    code = settings & _AUTOMATIC
     spans.refuse(form == _UNDEFINED, "it is PostgreSQL's undefined value, which has no count")
     spans.refuse(~np.isin(precision, Postgres.precisions), "its precision is not from 4 to 17")
     is_unknown = (settings > 0x7F) | (code > _HIGHEST_LIMIT_CODE) & (code != _AUTOMATIC)
     spans.refuse(is_unknown, "its explicit limit is unknown")
     body, word = spans.sizes - _HEADER, precision + width
-    bodies = [
-        0 * body,
-        (body + 7) // 8 * 8,
-        (8 * body // word * word + 7) // 8,
-        (width << precision) // 8,
-    ]
-    implied = np.choose(form - _EMPTY, bodies)
+    explicit_size, dense_size = (body + 7) // 8 * 8, (width << precision) // 8
+    sparse_size = (8 * body // word * word + 7) // 8
+    implied = np.choose(form - _EMPTY, [0, explicit_size, sparse_size, dense_size])
     spans.refuse((form == _SPARSE) & (implied < body), "it is truncated, within a register")
     spans.require_sizes(_HEADER + implied)
-    return Survey(precision, width << 8 | settings, body == 0, form >= _SPARSE)
+    return HeaderFacts(precision, width << 8 | settings, body == 0, form >= _SPARSE)
 
 
 def read(spans: Spans, scheme: Postgres) -> Sketches:
@@ -120,10 +113,10 @@ def read(spans: Spans, scheme: Postgres) -> Sketches:
     spans.refuse_any(is_out_of_order(coupons, counts), counts, "its hashes are out of order")
 
     registers, is_full = np.empty((dense.sum(), m), np.uint8), form[dense] == _DENSE
-    packed = spans.only(form == _DENSE).block(_HEADER, scheme.width * m // 8)
+    packed = spans.take(form == _DENSE).block(_HEADER, scheme.width * m // 8)
     registers[is_full] = unpack(packed, scheme.width, ">")
-    registers[~is_full] = _read_sparse(spans.only(form == _SPARSE), scheme)
-    spans.only(dense).refuse(registers.max(axis=1) > scheme.q + 1, "a register is out of range")
+    registers[~is_full] = _read_sparse(spans.take(form == _SPARSE), scheme)
+    spans.take(dense).refuse(registers.max(axis=1) > scheme.q + 1, "a register is out of range")
     return Sketches.of(scheme, dense, registers, counts, coupons)
 
 
@@ -131,18 +124,17 @@ def write(sketches: Sketches, scheme: Postgres) -> pa.Array:
     """In the smallest form that the parameters allow, as the extension does."""
     registers, width, precision = sketches.registers, scheme.width, scheme.precision
     filled = np.count_nonzero(registers, axis=1)
-    is_sparse = (filled * (precision + width) < width << precision) & bool(
-        scheme.variant & _SPARSE_ALLOWED
-    )
+    allows_sparse = bool(scheme.variant & _SPARSE_ALLOWED)
+    is_sparse = allows_sparse & (filled * (precision + width) < width << precision)
     form = np.where(sketches.coupon_counts > 0, _EXPLICIT, _EMPTY)
     form[sketches.dense] = np.select([filled == 0, is_sparse], [_EMPTY, _SPARSE], _DENSE)
-    held = form[sketches.dense]
+    dense_forms = form[sketches.dense]
     return joined(
         piece(form.astype(np.uint8)),
         bytes([width - 1 << 5 | precision, scheme.variant & 0xFF]),
         piece(scheme.hashes_of(sketches.coupons).astype(">u8"), sketches.coupon_counts),
-        piece(*_write_sparse(registers[held == _SPARSE], scheme), where=form == _SPARSE),
-        piece(pack(registers[held == _DENSE], width, ">"), where=form == _DENSE),
+        piece(*_write_sparse(registers[dense_forms == _SPARSE], scheme), where=form == _SPARSE),
+        piece(pack(registers[dense_forms == _DENSE], width, ">"), where=form == _DENSE),
     )
 
 
@@ -154,7 +146,7 @@ def _read_sparse(spans: Spans, scheme: Postgres) -> Bytes:
     bits = ragged_range(8 * (np.cumsum(sizes) - sizes), counts, word)
     words = unaligned(body, ">u4")[bits >> 3].astype(np.int64) >> 32 - word - (bits & 7)
     indices, values = np.divmod(words & (1 << word) - 1, 1 << scheme.width)
-    # Where words are shorter than a byte, the padding can look like one more, of zeros.
+    # Where words are shorter than a byte, the padding can look like one more word of zeros.
     is_padding = np.zeros(len(words), bool)
     is_padding[np.cumsum(counts) - 1] = word < 8
     is_padding &= (indices == 0) & (values == 0)
@@ -167,7 +159,7 @@ def _read_sparse(spans: Spans, scheme: Postgres) -> Bytes:
 
 
 def _write_sparse(registers: Bytes, scheme: Postgres) -> tuple[Bytes, Ints]:
-    """The bodies end to end, and their sizes."""
+    """The concatenated bodies, and the size of each."""
     word, counts = scheme.precision + scheme.width, np.count_nonzero(registers, axis=1)
     sizes = (counts * word + 7) // 8
     owners, indices = np.nonzero(registers)

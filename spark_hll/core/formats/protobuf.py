@@ -1,4 +1,4 @@
-"""The little of Protocol Buffers that a sketch needs, a field of many messages at a time."""
+"""The part of Protocol Buffers that a sketch needs, one field of many messages at a time."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -12,56 +12,56 @@ from spark_hll.core.formats.binary_column import Spans, joined, piece
 from spark_hll.core.formats.bit_packing import as_varints, varints_at
 
 _VARINT, _FIXED_64, _BLOCK, _FIXED_32 = 0, 1, 2, 5
-_MOST_FIELDS = 32
+_MAX_FIELDS = 32
 
 
 class Fields(NamedTuple):
-    """By a field's number: its value if it is a varint, and its place and size if it is a block.
+    """By a field's number: its value if it is a varint, and its offset and size if it has bytes.
 
     All are 0 where a message lacks the field.
     """
 
     values: dict[int, Ints]
-    places: dict[int, Ints]
+    offsets: dict[int, Ints]
     sizes: dict[int, Ints]
 
 
 def parse(spans: Spans, at: Ints, sizes: Ints, wanted: Iterable[int]) -> Fields:
-    """Read the message that each sketch has at an offset. Other fields are passed over."""
+    """Read the wanted fields of the message that each sketch has at an offset."""
     numbers, at, ends = list(wanted), at.copy(), at + sizes
     fields = Fields(*({n: np.zeros(len(spans), np.int64) for n in numbers} for _ in Fields._fields))
-    for _ in range(_MOST_FIELDS):
+    for _ in range(_MAX_FIELDS):
         if not len(rows := np.flatnonzero(at < ends)):
             break
-        some = spans.only(rows)
-        tags, tag_sizes = varints_at(spans.data, some.starts + at[rows])
-        values, value_sizes = varints_at(spans.data, some.starts + at[rows] + tag_sizes)
-        kinds, contents = tags & 7, at[rows] + tag_sizes + value_sizes
+        active = spans.take(rows)
+        tags, tag_sizes = varints_at(spans.data, active.starts + at[rows])
+        values, value_sizes = varints_at(spans.data, active.starts + at[rows] + tag_sizes)
+        wire_types, contents = tags & 7, at[rows] + tag_sizes + value_sizes
         skipped = np.select(
-            [kinds == _VARINT, kinds == _BLOCK, kinds == _FIXED_32, kinds == _FIXED_64],
+            [wire_types == known for known in (_VARINT, _BLOCK, _FIXED_32, _FIXED_64)],
             [value_sizes, value_sizes + values.clip(0, len(spans.data)), 4, 8],
         )
-        is_unknown = (skipped == 0) | (tags < 8) | (kinds == _BLOCK) & (values < 0)
-        some.refuse(is_unknown, "it has a field of no known kind")
+        is_unknown = (skipped == 0) | (tags < 8) | (wire_types == _BLOCK) & (values < 0)
+        active.refuse(is_unknown, "it has a field of an unknown type")
         at[rows] += tag_sizes + skipped
-        some.refuse(at[rows] > ends[rows], "it is truncated, shorter than it claims")
+        active.refuse(at[rows] > ends[rows], "it is truncated, shorter than it claims")
         for number in numbers:
-            is_value, is_block = (tags == number << 3 | kind for kind in (_VARINT, _BLOCK))
-            some.refuse(is_block & (fields.places[number][rows] > 0), "it repeats a field")
+            is_value, is_block = tags == number << 3 | _VARINT, tags == number << 3 | _BLOCK
+            active.refuse(is_block & (fields.offsets[number][rows] > 0), "it repeats a field")
             fields.values[number][rows[is_value]] = values[is_value]
-            fields.places[number][rows[is_block]] = contents[is_block]
+            fields.offsets[number][rows[is_block]] = contents[is_block]
             fields.sizes[number][rows[is_block]] = values[is_block]
     spans.refuse(at < ends, "it has too many fields")
     return fields
 
 
 def number(field: int, values: Ints, where: Bools | None = None) -> pa.Array:
-    """A varint field, for all messages or some."""
+    """Write a varint field, in all messages or in those that `where` marks."""
     return _tagged(field << 3 | _VARINT, values, where)
 
 
 def block(field: int, contents: pa.Array, where: Bools | None = None) -> pa.Array:
-    """A field of bytes. The messages that are left out must have none."""
+    """Write a field of bytes. The contents must be empty outside `where`."""
     sizes = np.diff(byte_strings(contents)[1])
     return joined(_tagged(field << 3 | _BLOCK, sizes, where), contents)
 

@@ -1,4 +1,4 @@
-"""A column of stored sketches of any format: told by their first bytes, read and written."""
+"""The list of formats: choose one by name or recognize it by its bytes, then read or write it."""
 
 from __future__ import annotations
 
@@ -11,20 +11,19 @@ from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
 from spark_hll.core.accumulator import Accumulator
 from spark_hll.core.arrays import Bools, Ints, distinct_values
 from spark_hll.core.arrow_buffers import byte_strings, is_bytes, nulls
 from spark_hll.core.formats import bigquery, datasketches, postgres, redis, trino
-from spark_hll.core.formats.binary_column import Spans, Survey
+from spark_hll.core.formats.binary_column import HeaderFacts, Spans
 from spark_hll.core.registers import MAX_STORED_PRECISION, USUAL_PRECISION, check_precision
 from spark_hll.core.schemes import Scheme
 from spark_hll.core.sketches import Sketches
 
 
 class Format(Protocol):
-    """A sketch is of this format if it starts with one of the first bytes and one of the second."""
+    """A format's module. Its sketches start with one of FIRST_BYTES, then one of SECOND_BYTES."""
 
     @property
     def SCHEME(self) -> type[Scheme]: ...
@@ -36,59 +35,84 @@ class Format(Protocol):
     def PRECISION_MASK(self) -> int | None:
         """The bits of the second byte that hold the precision, if they do."""
 
-    def survey(self, spans: Spans) -> Survey:
+    def read_headers(self, spans: Spans) -> HeaderFacts:
         """Read and check the headers, and the sizes that they imply."""
 
     def read(self, spans: Spans, scheme: Any) -> Sketches:
-        """Read and check sketches that have one scheme, and are not empty."""
+        """Read and check non-empty sketches of one scheme."""
 
     def write(self, sketches: Sketches, scheme: Any) -> pa.Array:
-        """The one way in which we store each."""
+        """Write each sketch in its canonical form."""
 
 
 _LISTED: list[Format] = [datasketches, bigquery, postgres, trino, redis]
-FORMATS = {one.SCHEME.name: one for one in _LISTED}
-# A scheme as one number: its format's place in the list, its precision, its variant.
+FORMATS = {module.SCHEME.name: module for module in _LISTED}
+# A code is a scheme as one number: its format's index in the list, its precision and its variant.
 NO_SCHEME, _FORMAT_SHIFT, _PRECISION_SHIFT = 0, 32, 24
 _UNKNOWN = -1
-_BY_START = np.full((256, 256), _UNKNOWN, np.int8)
-for _number, _one in enumerate(_LISTED):
-    _BY_START[np.ix_(list(_one.FIRST_BYTES), list(_one.SECOND_BYTES))] = _number
+_FORMAT_BY_START = np.full((256, 256), _UNKNOWN, np.int8)
+for _number, _module in enumerate(_LISTED):
+    _FORMAT_BY_START[np.ix_(list(_module.FIRST_BYTES), list(_module.SECOND_BYTES))] = _number
 
 HEX_PREFIX = r"(?:0[xX]|\\x)"
-_DECODERS: list[tuple[str, Callable[[str], bytes], str]] = [
+# How a sketch that was saved as text starts, and how Python and SQL decode it.
+_TEXT_ENCODINGS: list[tuple[str, Callable[[str], bytes], str]] = [
     (r"([0-9a-fA-F]{6})", bytes.fromhex, "unhex(column)"),
     (HEX_PREFIX + r"([0-9a-fA-F]{6})", bytes.fromhex, "unhex(substring(column, 3))"),
     (r"([A-Za-z0-9+/]{4})", base64.b64decode, "unbase64(column)"),
 ]
 
 
+def chosen_scheme(name: str, precision: int, max_native: int = MAX_STORED_PRECISION) -> Scheme:
+    """The scheme of a new sketch. If no precision was given, it has the format's default."""
+    if not isinstance(name, str) or name not in FORMATS:
+        raise ValueError(f"format must be one of {', '.join(FORMATS)}, not {name!r}")
+    scheme_type = FORMATS[name].SCHEME
+    default = scheme_type.with_defaults(scheme_type.default_precision)
+    if precision is USUAL_PRECISION:
+        return default
+    return scheme_type.with_defaults(_checked_precision(default, precision, max_native))
+
+
+def at_precision(scheme: Scheme, precision: int, max_native: int = MAX_STORED_PRECISION) -> Scheme:
+    """The scheme that a sketch is downsized to. Raises if its format lacks that precision."""
+    return scheme.at(_checked_precision(scheme, precision, max_native))
+
+
+def _checked_precision(scheme: Scheme, precision: int, max_native: int) -> int:
+    if not scheme.is_foreign:
+        return check_precision(precision, max_native)
+    lowest, highest = scheme.precisions[0], scheme.precisions[-1]
+    if not isinstance(precision, Integral) or not lowest <= precision <= highest:
+        allowed = f"an integer from {lowest} to {highest}" if lowest < highest else lowest
+        raise ValueError(
+            f"the precision of a {scheme.name} sketch must be {allowed}, not {precision!r}"
+        )
+    return int(precision)
+
+
 def code_of(scheme: Scheme) -> int:
-    """A number for a scheme. Within a format, those of higher precision have higher ones."""
+    """The code of a scheme. Within a format, a higher precision has a higher code."""
     return int(_codes(list(FORMATS).index(scheme.name), scheme.precision, scheme.variant))
 
 
 def scheme_of(code: int) -> Scheme:
-    """The inverse of `code_of`. Nothing but NULLs gives our default."""
+    """The inverse of `code_of`. NO_SCHEME gives our default scheme."""
     precision, variant = divmod(int(code) % (1 << _FORMAT_SHIFT), 1 << _PRECISION_SHIFT)
     return _LISTED[code >> _FORMAT_SHIFT].SCHEME(precision or Scheme.default_precision, variant)
 
 
+def _codes(number: int, precision: Ints | int, variant: Ints | int) -> Ints:
+    return np.asarray(number << _FORMAT_SHIFT | precision << _PRECISION_SHIFT | variant)
+
+
 @dataclass(frozen=True, eq=False)
 class Stored(Spans):
-    """Sketches whose headers have been checked, before any payload is touched.
+    """Stored sketches whose headers have been checked. Their payloads have not been read."""
 
-    Attributes
-    ----------
-    codes
-        Of their schemes; NO_SCHEME for NULL.
-    empty, dense
-        Which are NULL or empty, and which are read as registers.
-    """
-
-    codes: Ints
-    empty: Bools
-    dense: Bools
+    codes: Ints  # NO_SCHEME for NULL
+    empty: Bools  # True for NULL too
+    dense: Bools  # Which will be decoded as registers
 
     @classmethod
     def read(cls, column: pa.Array, rows: Ints | None = None) -> Stored:
@@ -102,23 +126,11 @@ class Stored(Spans):
         numbers = _format_numbers(stored, present)
         for number in np.flatnonzero(np.bincount(numbers[present])).tolist():
             chosen = present & (numbers == number)
-            some = slice(None) if chosen.all() else np.flatnonzero(chosen)
-            found = _LISTED[number].survey(stored.only(some))
-            codes[some] = _codes(number, found.precision, found.variant)
-            stored.empty[some], stored.dense[some] = found.empty, found.dense
+            subset = slice(None) if chosen.all() else np.flatnonzero(chosen)
+            facts = _LISTED[number].read_headers(stored.take(subset))
+            codes[subset] = _codes(number, facts.precision, facts.variant)
+            stored.empty[subset], stored.dense[subset] = facts.empty, facts.dense
         return stored
-
-    def take(self, which: Ints | Bools | slice) -> Stored:
-        """Some of these sketches."""
-        facts: list[NDArray[Any]] = [
-            self.rows,
-            self.starts,
-            self.sizes,
-            self.codes,
-            self.empty,
-            self.dense,
-        ]
-        return Stored(self.data, *(one[which] for one in facts))
 
     @property
     def null(self) -> Bools:
@@ -134,7 +146,7 @@ class Stored(Spans):
 
 
 def decode(stored: Stored, scheme: Scheme) -> Sketches:
-    """Decode in a scheme that every filled sketch folds down to. NULL reads as empty."""
+    """Decode in a scheme that every non-empty sketch can be folded to. NULL reads as empty."""
     if not scheme.is_foreign:
         return datasketches.read(stored, scheme)
     filled, read = np.flatnonzero(~stored.empty), FORMATS[scheme.name].read
@@ -143,7 +155,7 @@ def decode(stored: Stored, scheme: Scheme) -> Sketches:
     union = Accumulator(scheme, len(stored))
     for code in distinct_values(stored.codes[filled]):
         rows = filled[stored.codes[filled] == code]
-        union.add_sketches(rows, read(stored.only(rows), scheme_of(code)))
+        union.add_sketches(rows, read(stored.take(rows), scheme_of(code)))
     return union.sketches()
 
 
@@ -161,51 +173,15 @@ def check_column_type(column: pa.Array) -> None:
         )
 
 
-def _codes(number: int, precision: Ints | int, variant: Ints | int) -> Ints:
-    return np.asarray(number << _FORMAT_SHIFT | precision << _PRECISION_SHIFT | variant)
-
-
 def _format_numbers(spans: Spans, present: Bools) -> Ints:
-    """Bytes of no format are taken for ours, whose reader says what else they look like."""
+    """Each row's format. Unknown bytes go to the native reader, which explains what is wrong."""
     numbers, long_enough = np.full(len(spans), _UNKNOWN), spans.sizes >= 2
-    starts = spans.only(long_enough).number(0, ">u2")
-    numbers[long_enough] = _BY_START.reshape(-1).take(starts)
+    starts = spans.take(long_enough).number(0, ">u2")
+    numbers[long_enough] = _FORMAT_BY_START.reshape(-1).take(starts)
     if (unknown := present & (numbers == _UNKNOWN)).any():
-        first = spans.only(unknown)
-        start = spans.data[first.starts[0] :][: min(first.sizes[0], 8)].tobytes().decode("latin-1")
-        for spelling, as_bytes, decoder in _DECODERS:
-            if (text := re.match(spelling, start)) and _BY_START[tuple(as_bytes(text[1])[:2])] >= 0:
-                spans.refuse(unknown, "it is a sketch kept as text", f"Decode it with {decoder}")
+        start = spans.data[spans.starts[unknown][0] :][: min(spans.sizes[unknown][0], 8)]
+        for pattern, to_bytes, sql in _TEXT_ENCODINGS:
+            text = re.match(pattern, start.tobytes().decode("latin-1"))
+            if text and _FORMAT_BY_START[tuple(to_bytes(text[1])[:2])] != _UNKNOWN:
+                spans.refuse(unknown, "it is a sketch kept as text", f"Decode it with {sql}")
     return np.asarray(np.maximum(numbers, 0))
-
-
-def chosen_scheme(name: str, precision: int, highest_of_ours: int = MAX_STORED_PRECISION) -> Scheme:
-    """The scheme of a new sketch. A precision that was not given is the format's own default."""
-    if not isinstance(name, str) or name not in FORMATS:
-        raise ValueError(f"format must be one of {', '.join(FORMATS)}, not {name!r}")
-    kind = FORMATS[name].SCHEME
-    usual = kind.usual(kind.default_precision)
-    return (
-        usual
-        if precision is USUAL_PRECISION
-        else kind.usual(_checked(usual, precision, highest_of_ours))
-    )
-
-
-def at_precision(
-    scheme: Scheme, precision: int, highest_of_ours: int = MAX_STORED_PRECISION
-) -> Scheme:
-    """The scheme that a sketch is downsized to, if its format has that precision."""
-    return scheme.at(_checked(scheme, precision, highest_of_ours))
-
-
-def _checked(scheme: Scheme, precision: int, highest_of_ours: int) -> int:
-    if not scheme.is_foreign:
-        return check_precision(precision, highest_of_ours)
-    lowest, highest = scheme.precisions[0], scheme.precisions[-1]
-    if not isinstance(precision, Integral) or not lowest <= precision <= highest:
-        allowed = f"an integer from {lowest} to {highest}" if lowest < highest else lowest
-        raise ValueError(
-            f"the precision of a {scheme.name} sketch must be {allowed}, not {precision!r}"
-        )
-    return int(precision)

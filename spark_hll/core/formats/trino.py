@@ -16,7 +16,7 @@ import numpy as np
 import pyarrow as pa
 
 from spark_hll.core.arrays import Bytes, Coupons, Ints, Words
-from spark_hll.core.formats.binary_column import Spans, Survey, joined, piece
+from spark_hll.core.formats.binary_column import HeaderFacts, Spans, joined, piece
 from spark_hll.core.formats.foreign import Foreign
 from spark_hll.core.ragged import is_out_of_order, run_starts
 from spark_hll.core.registers import first_one_bit
@@ -39,17 +39,16 @@ class Trino(Foreign):
 
     @property
     def coupon_limit(self) -> int:
-        """Airlift turns dense once that takes less of its memory, and never later than this."""
+        """Airlift turns dense when that saves memory, which is at this count or earlier."""
         return (1 << self.precision) // 8 + 4
 
     @property
     def collisions(self) -> Collisions:
-        return Collisions(0.5**_PREFIX_BITS, is_even=True)
+        return Collisions(0.5**_PREFIX_BITS, is_uniform=True)
 
     def coupons_of(self, hashes: Words) -> Coupons:
-        coupons = first_one_bit(
-            hashes << np.uint64(_PREFIX_BITS) | np.uint64(1 << _PREFIX_BITS - 1)
-        )
+        rest = hashes << np.uint64(_PREFIX_BITS) | np.uint64(1 << _PREFIX_BITS - 1)
+        coupons = first_one_bit(rest)
         coupons -= np.uint32(1)
         coupons |= (hashes >> np.uint64(32)).astype(np.uint32) & ~_ZEROS_MASK
         return coupons
@@ -60,7 +59,7 @@ class Trino(Foreign):
         hashes |= np.uint64(1 << _REST_BITS - 1) >> (coupons & _ZEROS_MASK).astype(np.uint64)
         return hashes
 
-    def marks(self, coupons: Coupons) -> Coupons:
+    def coupon_ids(self, coupons: Coupons) -> Coupons:
         return coupons | _ZEROS_MASK
 
     def folded_coupons(self, coupons: Coupons, source: Trino) -> Coupons:
@@ -70,7 +69,7 @@ class Trino(Foreign):
 SCHEME = Trino
 
 
-def survey(spans: Spans) -> Survey:
+def read_headers(spans: Spans) -> HeaderFacts:
     spans.refuse(spans.sizes < _ENTRIES, "it is truncated, shorter than a header")
     form, precision = spans.number(0), spans.number(1)
     count_at = np.where(form == _SPARSE, 2, _after_deltas(precision))
@@ -78,7 +77,7 @@ def survey(spans: Spans) -> Survey:
     counts = spans.number(count_at, "<u2")
     spans.require_sizes(count_at + 2 + np.choose(form - _OLD_DENSE, [1, 4 * counts, 3 * counts]))
     sparse = form == _SPARSE
-    return Survey(precision, np.zeros_like(precision), sparse & (counts == 0), ~sparse)
+    return HeaderFacts(precision, np.zeros_like(precision), sparse & (counts == 0), ~sparse)
 
 
 def read(spans: Spans, scheme: Trino) -> Sketches:
@@ -86,9 +85,9 @@ def read(spans: Spans, scheme: Trino) -> Sketches:
     counts = np.where(dense, 0, (spans.sizes - _ENTRIES) // 4)
     coupons = spans.series(_ENTRIES, counts, "<u4")
     spans.refuse_any(coupons & _ZEROS_MASK > _REST_BITS, counts, "an entry is out of range")
-    is_misplaced = is_out_of_order(scheme.marks(coupons), counts)
+    is_misplaced = is_out_of_order(scheme.coupon_ids(coupons), counts)
     spans.refuse_any(is_misplaced, counts, "its entries are out of order")
-    return Sketches.of(scheme, dense, _read_registers(spans.only(dense), scheme), counts, coupons)
+    return Sketches.of(scheme, dense, _read_registers(spans.take(dense), scheme), counts, coupons)
 
 
 def write(sketches: Sketches, scheme: Trino) -> pa.Array:

@@ -22,7 +22,7 @@ from spark_hll.core.registers import coupons_of_hashes, hashes_above
 MAX_NESTING = 16
 
 # The hash's temporaries for this many rows stay in the CPU's cache.
-_BLOCK_ROWS = 1 << 15
+BLOCK_ROWS = 1 << 15
 _MICROS_PER_UNIT = {"s": 1_000_000, "ms": 1_000, "us": 1}
 _MILLIS_PER_DAY = 86_400_000
 
@@ -33,53 +33,53 @@ def key_coupons(parts: Sequence[pa.Array]) -> Coupons:
 
 
 def coupon_blocks(
-    parts: Sequence[pa.Array], useless_up_to: Callable[[], int] = lambda: 0
+    parts: Sequence[pa.Array], lowest_register: Callable[[], int] = lambda: 0
 ) -> Iterator[Coupons]:
     """`key_coupons`, a block of rows at a time.
 
-    Before each block, `useless_up_to` may name a register value. Rows whose coupons do not pass
-    it can then be left out.
+    `lowest_register` is called before each block. Rows whose coupons do not exceed that value
+    cannot raise any register, and may be left out.
     """
     first = parts[0]
     if len(parts) == 1 and types.is_dictionary(first.type) and len(first.dictionary) <= len(first):
         yield _look_up(key_coupons([first.dictionary]), first)
         return
-    for start in range(0, len(first), _BLOCK_ROWS):
-        block = [decoded(part.slice(start, _BLOCK_ROWS)) for part in parts]
-        yield _block_coupons(block, useless_up_to())
+    for start in range(0, len(first), BLOCK_ROWS):
+        block = [decoded(part.slice(start, BLOCK_ROWS)) for part in parts]
+        yield _block_coupons(block, lowest_register())
 
 
 def stand_ins(parts: Sequence[pa.Array]) -> pa.Array:
-    """16 bytes for each row that are hashed as its key is: NULL where the row is not counted."""
+    """For each row, 16 bytes that have the same hash as its key. NULL if it is not counted."""
     words = np.empty((len(parts[0]), 2), np.uint64)
     missing = np.zeros(len(words), bool)
-    for start in range(0, len(words), _BLOCK_ROWS):
-        rows = slice(start, start + _BLOCK_ROWS)
+    for start in range(0, len(words), BLOCK_ROWS):
+        rows = slice(start, start + BLOCK_ROWS)
         hashes, uncounted = _hash_rows([decoded(part[rows]) for part in parts])
         words[rows], missing[rows] = preimages(*hashes, Seed.PLAIN), np.any(uncounted, axis=0)
-    every = binary_array(words.reshape(-1).view(np.uint8), 16 * np.arange(len(words) + 1))
-    return every.take(pa.array(np.arange(len(words)), mask=missing)) if missing.any() else every
+    values = binary_array(words.reshape(-1).view(np.uint8), 16 * np.arange(len(words) + 1))
+    return values.take(pa.array(np.arange(len(words)), mask=missing)) if missing.any() else values
 
 
 def digests(array: pa.Array, depth: int = 0) -> Words:
-    """Each element's hash as (n, 2) words, zero for NULL: how a part enters a nested key."""
+    """Each element's hash as (n, 2) words, zero for NULL. A nested key hashes these words."""
     array = decoded(array)
     words = np.column_stack(_hash(array, depth))
     words[nulls(array)] = 0
     return words
 
 
-def _block_coupons(parts: list[pa.Array], useless_up_to: int) -> Coupons:
+def _block_coupons(parts: list[pa.Array], lowest_register: int) -> Coupons:
     (first, second), uncounted = _hash_rows(parts)
-    rows = hashes_above(second, useless_up_to)
+    rows = hashes_above(second, lowest_register)
     coupons = coupons_of_hashes(first[rows], second[rows])
-    for marks in uncounted:
-        coupons[marks[rows]] = 0
+    for mask in uncounted:
+        coupons[mask[rows]] = 0
     return coupons
 
 
 def _hash_rows(parts: list[pa.Array]) -> tuple[Hashes, list[Bools]]:
-    """Each row's hash, and marks for the rows that are not counted."""
+    """Each row's hash, and masks of the rows that are not counted."""
     uncounted = [nulls(part) for part in parts if part.null_count]
     if len(parts) > 1:
         return _hash_fields(parts, len(parts[0]), depth=0), uncounted
@@ -110,33 +110,33 @@ def decoded(array: pa.Array) -> pa.Array:
 
 
 def _hash(array: pa.Array, depth: int) -> Hashes:
-    """Hash every element; what a NULL gets is arbitrary."""
-    kind = array.type
+    """Hash every element; the hash of a NULL is arbitrary."""
+    dtype = array.type
     if depth > MAX_NESTING:
         raise TypeError(f"a key can be nested {MAX_NESTING} levels deep; flatten it, or use JSON")
-    if is_bytes(kind):
+    if is_bytes(dtype):
         return hash_bytes(*byte_strings(array), Seed.PLAIN)
-    if types.is_uint64(kind):
+    if types.is_uint64(dtype):
         return hash_decimals(array.cast(pa.decimal128(20, 0)))
-    if types.is_integer(kind) or types.is_boolean(kind):
-        wide = array if types.is_int64(kind) else array.cast(pa.int64())
+    if types.is_integer(dtype) or types.is_boolean(dtype):
+        wide = array if types.is_int64(dtype) else array.cast(pa.int64())
         return hash_integers(fixed_values(wide, np.int64))
-    if types.is_null(kind):
+    if types.is_null(dtype):
         return hash_integers(np.zeros(len(array), np.int64))
-    if types.is_floating(kind):
+    if types.is_floating(dtype):
         with np.errstate(invalid="ignore"):
-            return hash_doubles(fixed_values(array, f"f{kind.bit_width // 8}").astype(np.float64))
-    if types.is_decimal(kind):
+            return hash_doubles(fixed_values(array, f"f{dtype.bit_width // 8}").astype(np.float64))
+    if types.is_decimal(dtype):
         return hash_decimals(_as_decimal128(array))
-    if types.is_temporal(kind) and not types.is_interval(kind):
+    if types.is_temporal(dtype) and not types.is_interval(dtype):
         return hash_integers(_days_or_micros(array))
-    if types.is_struct(kind):
+    if types.is_struct(dtype):
         return _hash_fields(array.flatten(), len(array), depth)
     if is_list(array):
         lengths = array.value_lengths().fill_null(0).to_numpy()
         return _hash_digests(digests(array.flatten(), depth + 1), lengths, Seed.ARRAY)
     raise TypeError(
-        f"values of type {kind} cannot be counted; convert them to strings, or a map to its "
+        f"values of type {dtype} cannot be counted; convert them to strings, or a map to its "
         "sorted entries"
     )
 
@@ -162,12 +162,12 @@ def _as_decimal128(array: pa.Array) -> pa.Array:
 
 def _days_or_micros(array: pa.Array) -> Ints:
     """Dates as days since 1970; instants, times and durations as microseconds."""
-    kind = array.type
-    ticks = fixed_values(array, f"i{kind.bit_width // 8}").astype(np.int64)
-    if types.is_date(kind):
-        return ticks if types.is_date32(kind) else ticks // _MILLIS_PER_DAY
-    if kind.unit != "ns":
-        return ticks * _MICROS_PER_UNIT[kind.unit]
+    dtype = array.type
+    ticks = fixed_values(array, f"i{dtype.bit_width // 8}").astype(np.int64)
+    if types.is_date(dtype):
+        return ticks if types.is_date32(dtype) else ticks // _MILLIS_PER_DAY
+    if dtype.unit != "ns":
+        return ticks * _MICROS_PER_UNIT[dtype.unit]
     micros, nanos = np.divmod(ticks, 1000)
     if nanos[~nulls(array)].any():
         raise ValueError(

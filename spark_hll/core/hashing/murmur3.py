@@ -13,7 +13,7 @@ _C1, _C2 = np.uint64(0x87C37B91114253D5), np.uint64(0x4CF5AD432745937F)
 _ADD1, _ADD2 = 0x52DCE729, 0x38495AB5
 _MIX1, _MIX2 = np.uint64(0xFF51AFD7ED558CCD), np.uint64(0xC4CEB9FE1A85EC53)
 _BLOCK = 16
-# What is kept of a tail's first and second word, by its length.
+# For each length of a tail, the bytes of its two words that belong to the key.
 _TAIL_MASKS = np.tril(np.full((_BLOCK, _BLOCK), 0xFF, np.uint8), -1).view(np.uint64)
 
 # A numpy round costs about as much as this many blocks in plain Python.
@@ -21,7 +21,7 @@ _FEW_KEYS = 32
 
 
 class Seed(IntEnum):
-    """DataSketches' seed, and one for each kind of value that it lacks, to keep the kinds apart."""
+    """DataSketches' seed, and one for each type that it cannot hash, to keep the types apart."""
 
     ZERO = 0  # PostgreSQL's and Trino's
     PLAIN = 9001
@@ -79,7 +79,7 @@ def preimages(h1: Words, h2: Words, seed: Seed) -> Words:
 def _absorbed(
     after: Words, before: np.uint64, rotation: int, other: Words | np.uint64, addend: int
 ) -> Words:
-    """What `_absorb` was given, if it took a state from `before` to `after`."""
+    """The inverse of `_absorb`: the input that takes a state from `before` to `after`."""
     scrambled: Words = (after - np.uint64(addend)) * _inverse(np.uint64(5)) - other
     _rotate_left(scrambled, 64 - rotation)
     scrambled ^= before
@@ -91,7 +91,7 @@ def _inverse(odd: np.uint64) -> np.uint64:
 
 
 def _hash_equally_long(data: Bytes, count: int, length: int, seed: Seed) -> Hashes:
-    """UUIDs, digests and composite keys lie at a fixed stride, which spares gathering them."""
+    """UUIDs, digests and composite keys lie at a fixed stride, so no gather is needed."""
 
     def word_at(byte: int) -> Words:
         return unaligned(data, np.uint64)[byte::length][:count]

@@ -12,7 +12,7 @@ from spark_hll.core.arrow_buffers import unaligned
 
 _K = np.uint64(0xC6A4A7935BD1E995)
 _A, _B, _C = np.array([0xA5B85C5E198ED849, 0x8D58AC26AFE12E47, 0xC47B6E9E3A970ED3], np.uint64)
-# What is kept of a last word, by the number of its bytes that belong to the key.
+# For each length of a tail, the bytes of the last word that belong to the key.
 _TAIL_MASKS = np.array([(1 << 8 * length) - 1 for length in range(8)], np.uint64)
 _TAIL_FACTORS = np.array([1, *[_K] * 7], np.uint64)
 _CHUNK = 64
@@ -29,7 +29,7 @@ def fingerprint(data: Bytes, offsets: Ints) -> Words:
     cores = np.empty(len(starts), np.uint64)
     for core, chosen in (
         (_short_core, lengths <= 32),
-        (_middling_core, (lengths > 32) & (lengths <= _CHUNK)),
+        (_medium_core, (lengths > 32) & (lengths <= _CHUNK)),
         (_long_core, lengths > _CHUNK),
     ):
         if chosen.any():
@@ -47,12 +47,12 @@ def fingerprint_words(keys: Words) -> Words:
 
 
 def _words_at_each_byte(data: Bytes) -> Words:
-    """The last bytes are read as a whole word too, so they need room."""
+    """The word that starts at each byte. Zeros are appended, so that the last ones are whole."""
     return unaligned(np.concatenate([data, np.zeros(8, np.uint8)]), np.uint64)
 
 
 def _rounds(counts: Ints) -> Iterator[tuple[slice | Ints, range]]:
-    """The keys that have not run out of rounds, and the rounds that all of them have."""
+    """Yield the keys that still have rounds to do, and the rounds that all of those have."""
     keys, done = np.flatnonzero(counts), 0
     while len(keys):
         shared = int(counts[keys].min())
@@ -63,13 +63,13 @@ def _rounds(counts: Ints) -> Iterator[tuple[slice | Ints, range]]:
 def _murmur(words: Words, starts: Ints, lengths: Ints, seed: np.uint64) -> Words:
     state = lengths.view(np.uint64) * _K ^ seed
     for keys, rounds in _rounds(lengths >> 3):
-        some, first = state[keys], starts[keys]
+        active, first = state[keys], starts[keys]
         for word in rounds:
-            some = _absorbed(some, words[first + 8 * word])
-        state[keys] = some
-    left = lengths & 7
-    state ^= words[starts + (lengths - left)] & _TAIL_MASKS.take(left)
-    state *= _TAIL_FACTORS.take(left)
+            active = _absorbed(active, words[first + 8 * word])
+        state[keys] = active
+    tail_lengths = lengths & 7
+    state ^= words[starts + (lengths - tail_lengths)] & _TAIL_MASKS.take(tail_lengths)
+    state *= _TAIL_FACTORS.take(tail_lengths)
     return _avalanche(state)
 
 
@@ -91,19 +91,18 @@ def _avalanche(words: Words) -> Words:
     return _mixed(_mixed(words) * _K)
 
 
-def _rotated(words: Words, bits: int) -> Words:
-    """To the right."""
+def _rotr(words: Words, bits: int) -> Words:
+    """Rotate right."""
     return words >> np.uint64(bits) | words << np.uint64(64 - bits)
 
 
-def _paired(high: Words, low: Words) -> Words:
-    """One word from two."""
+def _hash_pair(high: Words, low: Words) -> Words:
     return _mixed((high ^ _mixed((high ^ low) * _K)) * _K) * _K
 
 
 def _finish_fingerprint(high: Words, low: Words) -> Words:
-    """0 and 1 are reserved."""
-    hashes = _paired(high, low)
+    """Fingerprint2011 never gives 0 or 1."""
+    hashes = _hash_pair(high, low)
     hashes[hashes < np.uint64(2)] -= np.uint64(2)
     return hashes
 
@@ -112,15 +111,15 @@ def _short_core(words: Words, starts: Ints, lengths: Ints) -> Words:
     return _murmur(words, starts, lengths, _A ^ _B ^ _C)
 
 
-def _middling_core(words: Words, starts: Ints, lengths: Ints) -> Words:
-    """The first four words and the last four, which may overlap, each make two."""
+def _medium_core(words: Words, starts: Ints, lengths: Ints) -> Words:
+    """Mix the first four words and the last four, which may overlap, into two words each."""
     head, tail = (_four_words(words, at) for at in (starts, starts + lengths - 32))
 
     def halved(seed: Words, four: list[Words]) -> tuple[Words, Words]:
         once = seed + four[1]
         twice = once + four[2]
-        turns = _rotated(seed + four[3], 52) + _rotated(seed, 37) + _rotated(once, 7)
-        return twice + four[3], turns + _rotated(twice, 31)
+        turns = _rotr(seed + four[3], 52) + _rotr(seed, 37) + _rotr(once, 7)
+        return twice + four[3], turns + _rotr(twice, 31)
 
     head_sum, head_turns = halved(head[0] + (lengths.view(np.uint64) + tail[2]) * _A, head)
     tail_sum, tail_turns = halved(head[2] + tail[0], tail)
@@ -129,37 +128,37 @@ def _middling_core(words: Words, starts: Ints, lengths: Ints) -> Words:
 
 
 def _long_core(words: Words, starts: Ints, lengths: Ints) -> Words:
-    """Seven words of state start from the key's last chunk, and then take in each before it."""
+    """Start seven words of state from the key's last chunk, then mix in the earlier chunks."""
     sizes, ends = lengths.view(np.uint64), starts + lengths
     early, late = _four_words(words, ends - _CHUNK), _four_words(words, ends - 32)
     y = late[2] ^ _B
-    v, w = _stirred(early, sizes, y), _stirred(late, sizes * _B, _A)
+    v, w = _hash_four(early, sizes, y), _hash_four(late, sizes * _B, _A)
     z = (early[1] ^ _A) + _mixed(v[1]) * _B
-    state: Words = np.array([_rotated(z + words[starts], 39) * _B, _rotated(y, 33) * _B, z, *v, *w])
+    state: Words = np.array([_rotr(z + words[starts], 39) * _B, _rotr(y, 33) * _B, z, *v, *w])
     for keys, rounds in _rounds((lengths - 1) // _CHUNK):
-        some, first = list(state[:, keys]), starts[keys]
+        active, first = list(state[:, keys]), starts[keys]
         for chunk in rounds:
             at = first + _CHUNK * chunk
-            some = _with_chunk(some, _four_words(words, at), _four_words(words, at + 32))
-        state[:, keys] = some
+            active = _with_chunk(active, _four_words(words, at), _four_words(words, at + 32))
+        state[:, keys] = active
     x, y, z, v0, v1, w0, w1 = state
-    return _paired(_paired(v0, w0) + _mixed(y) * _B + z, _paired(v1, w1) + x)
+    return _hash_pair(_hash_pair(v0, w0) + _mixed(y) * _B + z, _hash_pair(v1, w1) + x)
 
 
 def _with_chunk(state: list[Words], early: list[Words], late: list[Words]) -> list[Words]:
     x, y, z, v0, v1, w0, w1 = state
-    next_z = _rotated(x + y + v0 + early[2], 37) * _B ^ w1
-    next_y = _rotated(y + v1 + late[2], 42) * _B ^ v0
-    next_x = _rotated(z ^ w0, 33)
-    v, w = _stirred(early, v1 * _B, next_z + w0), _stirred(late, next_x + w1, next_y)
+    next_z = _rotr(x + y + v0 + early[2], 37) * _B ^ w1
+    next_y = _rotr(y + v1 + late[2], 42) * _B ^ v0
+    next_x = _rotr(z ^ w0, 33)
+    v, w = _hash_four(early, v1 * _B, next_z + w0), _hash_four(late, next_x + w1, next_y)
     return [next_x, next_y, next_z, *v, *w]
 
 
-def _stirred(four: list[Words], first: Words, second: Words | np.uint64) -> tuple[Words, Words]:
+def _hash_four(four: list[Words], first: Words, second: Words | np.uint64) -> tuple[Words, Words]:
     """Two words from four, under two seeds."""
     start = first + four[0]
     total = start + four[1] + four[2]
-    return total + four[3], _rotated(start + second + four[3], 51) + _rotated(total, 23) + start
+    return total + four[3], _rotr(start + second + four[3], 51) + _rotr(total, 23) + start
 
 
 def _four_words(words: Words, positions: Ints) -> list[Words]:

@@ -30,7 +30,7 @@ def hash_doubles(values: Floats) -> Hashes:
 
 
 def hash_decimals(array: pa.Array) -> Hashes:
-    """Hash a decimal128 array: each as an integer or a double if it spells one, else by digits."""
+    """Hash each decimal128 as the integer or double that it equals, or else by its digits."""
     negative, limbs = _sign_and_magnitude(array)
     exponents = np.full(len(array), -array.type.scale)
     exponents += _divide_out(limbs, 10, at_most=array.type.scale)
@@ -47,9 +47,9 @@ def hash_decimals(array: pa.Array) -> Hashes:
 def _hash_other_decimals(negative: Bools, limbs: Words, exponents: Ints) -> Hashes:
     exponents = exponents + _divide_out(limbs, 10)
     words = [_low_word(limbs), _low_word(limbs[2:]), exponents.view(np.uint64), negative]
-    spelled = np.column_stack(words).view(np.uint8)
-    offsets = np.arange(len(spelled) + 1) * spelled.shape[1]
-    hashes = hash_bytes(spelled.reshape(-1), offsets, Seed.DECIMAL)
+    encoded = np.column_stack(words).view(np.uint8)
+    offsets = np.arange(len(encoded) + 1) * encoded.shape[1]
+    hashes = hash_bytes(encoded.reshape(-1), offsets, Seed.DECIMAL)
 
     doubles = _exact_doubles(limbs, exponents)
     short = ~limbs[2:].any(axis=0) & (_low_word(limbs) < np.uint64(10**_DOUBLE_DIGITS))
@@ -92,7 +92,7 @@ def _low_word(limbs: Words) -> Words:
 
 
 def _divide_out(limbs: Words, factor: int, at_most: int = 128) -> Ints:
-    """Divide each non-zero magnitude by `factor` while that is exact, and say how often it was."""
+    """Divide each non-zero magnitude by `factor` while that is exact, and count the divisions."""
     times = np.zeros(limbs.shape[1], np.int64)
     active = np.flatnonzero(limbs.any(axis=0))
     for _ in range(at_most):

@@ -14,7 +14,7 @@ _EXACT_DOUBLE_INTEGERS = 2.0**53
 
 def key_batches(values: Iterable[Any]) -> Iterator[list[pa.Array]]:
     """Yield batches of keys, each as its columns. Tables and tuples are composite keys."""
-    # Importing pandas is slow, and whoever passes one of its objects has done it.
+    # Importing pandas is slow, and a caller who passes a pandas object has already done it.
     pandas = sys.modules.get("pandas")
     if pandas and isinstance(values, pandas.DataFrame):
         yield from _batches([_from_pandas(column) for _, column in values.items()])
@@ -61,13 +61,13 @@ def _batches(columns: list[Any]) -> Iterator[list[pa.Array]]:
 
 
 def _python_batches(values: Iterable[Any]) -> Iterator[list[pa.Array]]:
-    """Convert each type by itself: Arrow would coerce a mix, rounding ints or cutting times."""
+    """Convert each type separately. Arrow would coerce a mix, and round ints or truncate times."""
     by_type = defaultdict(list)
     for value in values:
         by_type[tuple(map(type, value)) if isinstance(value, tuple) else type(value)].append(value)
-    for kind, alike in by_type.items():
-        columns = zip(*alike, strict=True) if isinstance(kind, tuple) else [alike]
-        if kind != ():
+    for value_type, same_type in by_type.items():
+        columns = zip(*same_type, strict=True) if isinstance(value_type, tuple) else [same_type]
+        if value_type != ():
             yield [_python_array(list(column)) for column in columns]
 
 

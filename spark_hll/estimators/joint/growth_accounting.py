@@ -1,4 +1,4 @@
-"""A period's set beside its past: who is new, who stayed, who came back and who left."""
+"""Growth accounting: who is new in a period, who stayed, who came back and who left."""
 
 import numpy as np
 
@@ -19,7 +19,7 @@ def growth(now: Sketches, last: Sketches, history: Sketches) -> dict[str, Floats
     """The growth fields, as whole numbers with 95% intervals. The history includes the last period.
 
     `active` is the set's own estimate, so that it agrees with any count. The joint likelihood of
-    the two periods splits off who stayed, and that of all three sets divides the rest.
+    the two periods gives the share that stayed, and that of all three sets divides the rest.
     """
     pair = joint_estimate(now, last)
     sizes, lower, upper = (figure.T for figure in venn([now, last, history]))
@@ -48,14 +48,14 @@ def growth(now: Sketches, last: Sketches, history: Sketches) -> dict[str, Floats
 def newcomers_again(first: Sketches, later: Sketches, history: Sketches) -> list[Floats]:
     """Of those in `first` and not in its history: how many are not in `later`, and how many are.
 
-    The ends of the latter's 95% interval follow.
+    The last two results are the ends of the 95% interval for those who are.
     """
     sizes, lower, upper = (figure.T for figure in venn([first, later, history]))
     return [sizes[_ONLY_FIRST], *(figure[_FIRST_AND_SECOND] for figure in (sizes, lower, upper))]
 
 
 def _part(whole: Floats, wanted: Floats, others: Floats) -> Floats:
-    """The wanted share of a whole number."""
+    """The share `wanted / (wanted + others)` of a whole number, rounded."""
     with np.errstate(invalid="ignore"):
         part: Floats = np.rint(whole * np.nan_to_num(wanted / (wanted + others)))
     return part

@@ -1,11 +1,12 @@
 """The log-likelihood of the Venn regions' rates under the Poisson model, with its derivatives.
 
-It is Σ count · log P(cover) − Σ rate · exposure, where a pattern is covered if the elements that
-reach its level explain every tied sketch; docs/estimators.md derives it. Rates are (regions, rows).
+It is Σ count · log P(cover) − Σ rate · exposure. A pattern is *covered* if every tied sketch has an
+element with the pattern's level. docs/estimators.md derives it. Rates are (regions, rows).
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
@@ -20,17 +21,14 @@ from spark_hll.estimators.venn_masks import ordered_sum, region_masks, subset_su
 class Expansion(NamedTuple):
     """A log-likelihood to second order."""
 
-    value: Floats
-    """(rows,)"""
-    gradient: Floats
-    """(regions, rows)"""
-    information: Floats
-    """Minus the Hessian: (regions, regions, rows)"""
+    value: Floats  # (rows,)
+    gradient: Floats  # (regions, rows)
+    information: Floats  # Minus the Hessian: (regions, regions, rows)
 
 
 @dataclass(frozen=True)
 class Terms:
-    """The entries of a statistic that are not zero, from level 1, ordered by row and pattern."""
+    """The non-zero entries of a statistic, from level 1, ordered by row and pattern."""
 
     row: Ints
     pattern: Ints
@@ -50,7 +48,7 @@ class Terms:
         return Terms(self.row[mask], self.pattern[mask], self.count[mask], self.chance[mask])
 
     def of_rows(self, kept: Bools) -> Terms:
-        """The terms of the rows that are kept, which are numbered anew."""
+        """The terms of the kept rows, which are renumbered from 0."""
         terms = self.where(kept[self.row])
         return Terms((np.cumsum(kept) - 1)[terms.row], terms.pattern, terms.count, terms.chance)
 
@@ -59,7 +57,7 @@ class Terms:
 class VennLikelihood:
     """For two sets, this is Ertl's "Joint Log-Likelihood Function" in the rates (a, b, x).
 
-    Most terms have one sketch alone at their level. They need no inclusion–exclusion.
+    In most terms only one sketch is tied. These are `alone`, and need no inclusion–exclusion.
     """
 
     exposure: Floats
@@ -68,8 +66,8 @@ class VennLikelihood:
 
     @classmethod
     def of(cls, exposure: Floats, terms: Terms) -> VennLikelihood:
-        places, _ = _lone_patterns(len(exposure).bit_length())
-        is_alone = places.take(terms.pattern) >= 0
+        indices, _ = _alone_patterns(len(exposure).bit_length())
+        is_alone = indices.take(terms.pattern) >= 0
         return cls(exposure, terms.where(is_alone), terms.where(~is_alone))
 
     def of_rows(self, kept: Bools) -> VennLikelihood:
@@ -89,8 +87,8 @@ class VennLikelihood:
 def _expand_alone(terms: Terms, rates: Floats) -> Expansion:
     """Σ C log(1 − exp(−rate · t)), with the rate of all regions that can explain the sketch."""
     regions, rows = rates.shape
-    places, explains = _lone_patterns(regions.bit_length())
-    cell = places.take(terms.pattern) * rows + terms.row
+    indices, explains = _alone_patterns(regions.bit_length())
+    cell = indices.take(terms.pattern) * rows + terms.row
 
     def add(values: Floats) -> Floats:
         sums = np.bincount(cell, values, len(explains) * rows)
@@ -108,8 +106,8 @@ def _expand_alone(terms: Terms, rates: Floats) -> Expansion:
 
 
 @cache
-def _lone_patterns(sets: int) -> tuple[Ints, Bools]:
-    """Each pattern's place among those of one sketch, or −1; and the regions that explain those."""
+def _alone_patterns(sets: int) -> tuple[Ints, Bools]:
+    """Each pattern's index among those with one tied sketch, or −1, and their regions."""
     tied = patterns(sets).tied
     is_alone = tied & (tied - 1) == 0
     return np.where(is_alone, np.cumsum(is_alone) - 1, -1), explaining_regions(sets).T[is_alone]
@@ -139,33 +137,42 @@ def _expand_equal(terms: Terms, rates: Floats) -> Expansion:
 
 def _expand_tied(terms: Terms, rates: Floats) -> Expansion:
     """Σ C log P(cover), for any number of tied sketches."""
-    regions, rows = rates.shape
-    t = terms.chance
-    masks = region_masks(regions.bit_length())[:, None]
-    _, tied, higher = patterns(regions.bit_length())
-    tied, allowed = tied[terms.pattern], (tied | higher)[terms.pattern]
+    add = _row_adder(terms, rates.shape[1])
+    cover, is_allowed, gain = _cover_and_gains(terms, rates)
+    weight, ratio = terms.count * terms.chance * terms.chance, is_allowed + gain
+    information = np.empty((len(rates), *rates.shape))
+    for r in range(len(rates)):
+        # One more element in each of two regions covers the same sets as one in region `together`.
+        together = (np.arange(1, r + 2) | r + 1) - 1
+        curvature = is_allowed[r] * gain[: r + 1] - gain[together] + gain[r] * ratio[: r + 1]
+        information[r, : r + 1] = information[: r + 1, r] = add(weight * curvature)
+    gradient = add(terms.count * terms.chance * gain)
+    return Expansion(add(terms.count * np.log(cover)), gradient, information)
+
+
+def _row_adder(terms: Terms, rows: int) -> Callable[[Floats], Floats]:
+    """A function that adds up the terms of each row: from (…, terms) to (…, rows)."""
     starts = np.searchsorted(terms.row, np.arange(rows))
-    has_terms = np.diff(starts, append=len(t)) > 0
+    has_terms = np.diff(starts, append=len(terms.row)) > 0
 
     def add(values: Floats) -> Floats:
         sums = np.zeros((*values.shape[:-1], rows))
         sums[..., has_terms] = np.add.reduceat(values, starts[has_terms], axis=-1)
         return sums
 
+    return add
+
+
+def _cover_and_gains(terms: Terms, rates: Floats) -> tuple[Floats, Floats, Floats]:
+    """P(cover), 1 for each region that may reach the level, and P's relative gain if it does."""
+    masks, each = region_masks(len(rates).bit_length())[:, None], np.arange(len(terms.row))
+    _, tied, higher = patterns(len(rates).bit_length())
+    tied, allowed = tied[terms.pattern], (tied | higher)[terms.pattern]
     covers = _covers(terms, rates, allowed)
-    each = np.arange(len(t))
-    cover = covers[tied, each]
-    # One more element in region r leaves only the tied sets outside r to be covered. The
-    # gain is exactly 0 if r has no tied set, which keeps a far larger set's curvature clean.
-    fits = (masks & ~allowed == 0).astype(float)
-    gain = fits * (covers[tied & ~masks, each] / cover - 1)
-    ratio, weight = fits + gain, terms.count * t * t
-    information = np.empty((regions, regions, rows))
-    for r in range(regions):
-        together = (masks[: r + 1, 0] | masks[r]) - 1
-        curvature = fits[r] * gain[: r + 1] - gain[together] + gain[r] * ratio[: r + 1]
-        information[r, : r + 1] = information[: r + 1, r] = add(weight * curvature)
-    return Expansion(add(terms.count * np.log(cover)), add(terms.count * t * gain), information)
+    cover, is_allowed = covers[tied, each], (masks & ~allowed == 0).astype(float)
+    # One more element in region r leaves only the tied sets outside r to be covered. The gain is
+    # exactly 0 if r has no tied set, so no rounding error gets into a far larger set's curvature.
+    return cover, is_allowed, is_allowed * (covers[tied & ~masks, each] / cover - 1)
 
 
 def _covers(terms: Terms, rates: Floats, allowed: Ints) -> Floats:
@@ -176,7 +183,7 @@ def _covers(terms: Terms, rates: Floats, allowed: Ints) -> Floats:
     totals = sum_selected(selection.reshape(-1, len(rates)), rates)
     loads = totals[allowed * len(every) + every[:, None], terms.row] * terms.chance
     signs = np.array([(-1) ** mask.bit_count() for mask in every.tolist()])
-    # The signs of a mask's subsets cancel, so exp − 1 may stand for exp, and loses less.
+    # The signs of a mask's subsets cancel, so we can use exp − 1, which is more precise.
     covers = np.maximum(subset_sums(signs[:, None] * np.expm1(-loads)), 0)
     covers[0] = 1
     return covers

@@ -13,36 +13,28 @@ from spark_hll.estimators.options import MAX_SETS
 from spark_hll.estimators.venn_masks import membership
 
 MAX_EXPRESSION_LENGTH = 400
-# Python's order.
-_BINDING = {"|": 1, "^": 2, "&": 3, "-": 4}
+# The same as for Python's sets.
+_PRECEDENCE = {"|": 1, "^": 2, "&": 3, "-": 4}
 _OPERATIONS = {"&": np.logical_and, "^": np.logical_xor, "-": np.greater}
 
-Columns = frozenset[int]
+ColumnNumbers = frozenset[int]
 
 
 class Segment(NamedTuple):
-    """An expression, as regions of a Venn diagram.
+    """An expression, as regions of a Venn diagram."""
 
-    Attributes
-    ----------
-    sets
-        For each set of the diagram, the numbers of the columns whose union it is.
-    regions
-        Whether each region belongs to the segment, in the order of `subsets`.
-    """
-
-    sets: list[list[int]]
-    regions: Bools
+    sets: list[list[int]]  # For each set of the diagram, the columns whose union it is
+    regions: Bools  # Whether each region belongs to the segment, in the order of `venn_masks`
 
     @classmethod
     def parse(cls, expression: str, columns: int) -> Segment:
-        """Read an expression over this many columns, or say where it goes wrong."""
-        union = _Parser(expression, columns).whole()
+        """Read an expression over this many columns, or raise with the position of the mistake."""
+        union = _ExpressionParser(expression, columns).parse()
         operands = set(_operands(union))
         fewest = min([_inseparable(operands), operands], key=len)
-        sets = sorted(sorted(one) for one in fewest)
+        sets = sorted(sorted(group) for group in fewest)
         if len(sets) > MAX_SETS:
-            names = ", ".join(" | ".join(ascii_lowercase[n] for n in one) for one in sets)
+            names = ", ".join(" | ".join(ascii_lowercase[n] for n in group) for group in sets)
             raise ValueError(
                 f"at most {MAX_SETS} sets can be estimated together, and {expression!r} has "
                 f"{len(sets)} once its unions are merged ({names}); leave some out"
@@ -53,7 +45,7 @@ class Segment(NamedTuple):
 class _Union(NamedTuple):
     """Any expression is a union, of columns and of the results of other operators."""
 
-    columns: Columns = frozenset()
+    columns: ColumnNumbers = frozenset()
     results: tuple[_Result, ...] = ()
 
 
@@ -66,14 +58,18 @@ class _Result(NamedTuple):
 def _combined(operator: str, left: _Union, right: _Union) -> _Union:
     if operator == "|":
         return _Union(left.columns | right.columns, left.results + right.results)
-    if operator == "-" and not left.columns and [one.operator for one in left.results] == ["-"]:
+    if (
+        operator == "-"
+        and not left.columns
+        and [result.operator for result in left.results] == ["-"]
+    ):
         # a − b − c is a − (b | c).
         _, left, removed = left.results[0]
         right = _combined("|", removed, right)
     return _Union(results=(_Result(operator, left, right),))
 
 
-def _operands(union: _Union) -> Iterator[Columns]:
+def _operands(union: _Union) -> Iterator[ColumnNumbers]:
     if union.columns:
         yield union.columns
     for _, left, right in union.results:
@@ -81,24 +77,24 @@ def _operands(union: _Union) -> Iterator[Columns]:
         yield from _operands(right)
 
 
-def _inseparable(operands: set[Columns]) -> set[Columns]:
-    """The groups of columns that always stand in the same unions."""
-    used: Columns = frozenset().union(*operands)
+def _inseparable(operands: set[ColumnNumbers]) -> set[ColumnNumbers]:
+    """The groups of columns that always occur in the same unions."""
+    used: ColumnNumbers = frozenset().union(*operands)
     return {
-        frozenset(n for n in used if all((n in one) == (column in one) for one in operands))
+        frozenset(n for n in used if all((n in union) == (column in union) for union in operands))
         for column in used
     }
 
 
 def _regions(union: _Union, sets: Sequence[list[int]]) -> Bools:
-    within = [union.columns.issuperset(one) for one in sets]
+    within = [union.columns.issuperset(group) for group in sets]
     inside: Bools = np.asarray(membership(len(sets))[:, within].any(axis=1))
     for operator, left, right in union.results:
         inside |= _OPERATIONS[operator](_regions(left, sets), _regions(right, sets))
     return inside
 
 
-class _Parser:
+class _ExpressionParser:
     """Precedence climbing over the characters that are not blank."""
 
     def __init__(self, expression: str, columns: int) -> None:
@@ -114,19 +110,21 @@ class _Parser:
         if not 1 <= columns <= len(ascii_lowercase):
             raise ValueError(f"an expression takes 1 to 26 sketch columns, not {columns}")
         self._expression, self._letters = expression, ascii_lowercase[:columns]
-        self._places = [place for place, mark in enumerate(expression) if not mark.isspace()]
+        self._positions = [
+            position for position, char in enumerate(expression) if not char.isspace()
+        ]
 
-    def whole(self) -> _Union:
+    def parse(self) -> _Union:
         union = self._operation()
-        if self._places:
+        if self._positions:
             raise self._unexpected("one of | & - ^")
         return union
 
     def _operation(self, above: int = 0) -> _Union:
         left = self._operand()
-        while _BINDING.get(self._next, 0) > above:
+        while _PRECEDENCE.get(self._next, 0) > above:
             operator = self._take()
-            left = _combined(operator, left, self._operation(_BINDING[operator]))
+            left = _combined(operator, left, self._operation(_PRECEDENCE[operator]))
         return left
 
     def _operand(self) -> _Union:
@@ -143,15 +141,15 @@ class _Parser:
 
     @property
     def _next(self) -> str:
-        return self._expression[self._places[0]] if self._places else ""
+        return self._expression[self._positions[0]] if self._positions else ""
 
     def _take(self) -> str:
-        return self._expression[self._places.pop(0)]
+        return self._expression[self._positions.pop(0)]
 
     def _unexpected(self, wanted: str) -> ValueError:
-        place = self._places[0] if self._places else len(self._expression)
-        found = f"has {self._next!r}" if self._places else "ends"
+        position = self._positions[0] if self._positions else len(self._expression)
+        found = f"has {self._next!r}" if self._positions else "ends"
         return ValueError(
-            f"the expression {self._expression!r} {found} at position {place + 1}, where it needs "
-            f"{wanted}; the letters stand for the columns in order, as in '(a | b) - c'"
+            f"the expression {self._expression!r} {found} at position {position + 1}, where it "
+            f"needs {wanted}; the letters stand for the columns in order, as in '(a | b) - c'"
         )

@@ -1,8 +1,8 @@
 """The sufficient statistic of several sketches: how their registers compare, level by level.
 
-Seen from a level k, a register sorts the sketches into those tied at k, those higher and those
-lower. The statistic counts the registers for each level and each pattern (tied, higher) with at
-least one sketch tied. Its shape is (rows, patterns, q + 2).
+In one register and at one level k, each sketch is tied (its value is k), higher or lower. That is a
+*pattern*. The statistic counts the registers for each level and each pattern in which at least one
+sketch is tied. Its shape is (rows, patterns, q + 2).
 """
 
 from collections.abc import Iterator, Sequence
@@ -20,15 +20,16 @@ from spark_hll.estimators.venn_masks import region_masks, sum_selected
 # The patterns of two sketches, which are the paper's C_1^>, C_2^>, C^=, C_2^< and C_1^<.
 A_ABOVE, B_ABOVE, EQUAL, B_BELOW, A_BELOW = range(5)
 # A tuple of register values has a code of 16 bits.
-_MOST_TUPLES = (1 << 16) - 1
+_MAX_TUPLES = (1 << 16) - 1
+# The registers in one matrix product. Two counts of up to this many fit in one float32.
+_PRODUCT_REGISTERS = (1 << 12) - 1
 
 Cells: TypeAlias = NDArray[np.uint16]
 
 
 class Patterns(NamedTuple):
-    code: Ints
-    """One ternary digit for each sketch: 0 lower, 1 tied, 2 higher."""
-    tied: Ints
+    code: Ints  # One ternary digit for each sketch: 0 lower, 1 tied, 2 higher
+    tied: Ints  # A bit mask of sketches, as is `higher`
     higher: Ints
 
 
@@ -50,26 +51,40 @@ def explaining_regions(sets: int) -> Bools:
     return explains
 
 
+def summarize(counts: Ints, sets: int, m: int) -> tuple[Summary, Floats]:
+    """Summarize the union of the sets in each mask, and give each region's exposure.
+
+    The exposure is the chance that one more element in the region would raise some register.
+    Both are (regions, rows).
+    """
+    _, tied, higher = patterns(sets)
+    masks = region_masks(sets)[:, None]
+    is_highest = (masks & tied != 0) & (masks & higher == 0)
+    of_patterns = summarize_histograms(counts)
+    unions = Summary(*(sum_selected(is_highest, part.T) for part in of_patterns))
+    raising_chances = (of_patterns.zeros + of_patterns.harmonic).T
+    return unions, sum_selected(explaining_regions(sets), raising_chances) / m
+
+
 def count_patterns(sets: Sequence[Bytes], q: int) -> Ints:
-    """The statistic of any number of register matrices (rows, m)."""
+    """The statistic of any number of register matrices (rows, m), compared row by row."""
     rows, m = sets[0].shape
-    # Counted with one pattern more, for the reports that `_cells` sets aside.
+    # One extra pattern collects the duplicates that `_cells` discards.
     shape = len(patterns(len(sets)).code) + 1, q + 2
-    counts = np.empty((rows, shape[0] * shape[1]), np.int64)
-    for block in row_slices(rows, max(m, counts.shape[1]), CACHED_REGISTERS):
-        registers = [one[block] for one in sets]
-        levels = max(int(one.max()) for one in registers) + 1
-        if levels ** len(sets) <= min(2 * m, _MOST_TUPLES):
-            counts[block] = _count_by_tuples(registers, levels, q, counts.shape[1])
+    bins = shape[0] * shape[1]
+    counts = np.empty((rows, bins), np.int64)
+    for block in row_slices(rows, max(m, bins), CACHED_REGISTERS):
+        registers = [matrix[block] for matrix in sets]
+        levels = max(int(matrix.max()) for matrix in registers) + 1
+        if levels ** len(sets) <= min(2 * m, _MAX_TUPLES):
+            counts[block] = _count_by_tuples(registers, levels, q, bins)
         else:
-            counts[block] = sum(
-                register_counts(one, counts.shape[1]) for one in _cells(registers, q)
-            )
+            counts[block] = sum(register_counts(cells, bins) for cells in _cells(registers, q))
     return counts.reshape(rows, *shape)[:, :-1]
 
 
 def _count_by_tuples(sets: Sequence[Bytes], levels: int, q: int, bins: int) -> Ints:
-    """Count how often each tuple of values occurs, and then sort only the few that do."""
+    """Count each tuple of register values, then find the patterns of the few that occur."""
     rows, tuples = len(sets[0]), levels ** len(sets)
     codes = sets[0].astype(np.uint16)
     for other in sets[1:]:
@@ -89,9 +104,9 @@ def _cells_of_tuples(sets: int, levels: int, q: int) -> Cells:
 
 
 def _cells(sets: Sequence[Bytes], q: int) -> Iterator[Cells]:
-    """For each sketch, the cell of the flat statistic that each of its registers reports.
+    """For each sketch, the cell of the flattened statistic that each of its registers counts in.
 
-    Tied sketches see the same pattern, so only the first reports it. The others are set aside.
+    Tied sketches have the same pattern, so only the first counts. The others go to the extra one.
     """
     code, tied, _ = patterns(len(sets))
     for number, level in enumerate(sets):
@@ -108,29 +123,8 @@ def _cells(sets: Sequence[Bytes], q: int) -> Iterator[Cells]:
         yield cells
 
 
-def summarize(counts: Ints, sets: int, m: int) -> tuple[Summary, Floats]:
-    """Summarize the union of the sets in each mask, and give each region's exposure.
-
-    The exposure is the chance that one more element in the region would raise some register.
-    Both are (regions, rows).
-    """
-    _, tied, higher = patterns(sets)
-    masks = region_masks(sets)[:, None]
-    is_highest = (masks & tied != 0) & (masks & higher == 0)
-    of_patterns = summarize_histograms(counts)
-    unions = Summary(*(sum_selected(is_highest, part.T) for part in of_patterns))
-    exposure = (
-        sum_selected(explaining_regions(sets), (of_patterns.zeros + of_patterns.harmonic).T) / m
-    )
-    return unions, exposure
-
-
-# Registers multiplied at a time. Two counts of up to this many fit in one float32.
-_PRODUCT_REGISTERS = (1 << 12) - 1
-
-
 class BlockStatistic:
-    """The statistic of every pair (a[i], b[j]), from two matrix products at each level."""
+    """`count_patterns` for every pair (a[i], b[j]), by two matrix products at each level."""
 
     def __init__(self, a: Bytes, b: Bytes, q: int) -> None:
         self._histograms_a = register_counts(a, q + 2)
@@ -146,7 +140,7 @@ class BlockStatistic:
         lowest = np.minimum(a.min(axis=1), b.min(axis=1))
         reached_by_both = np.minimum(a.max(axis=1), b.max(axis=1))
         for level, products in zip(self._levels.tolist(), self._products, strict=True):
-            # At most levels few registers take part, and the others need not be multiplied.
+            # Usually only a few registers matter at a level, so we multiply only those.
             relevant = (lowest <= level) & (level <= reached_by_both)
             of_a, of_b = a[relevant], b[relevant]
             a_tied, b_tied = _indicator(of_a == level), _indicator(of_b == level)
@@ -167,6 +161,6 @@ class BlockStatistic:
         return counts
 
 
-def _indicator(mask: NDArray[np.bool_]) -> NDArray[np.float32]:
+def _indicator(mask: Bools) -> NDArray[np.float32]:
     """Ones and zeros for BLAS. Their sums stay below 2^24, so they are exact."""
     return mask.view(np.uint8).astype(np.float32)

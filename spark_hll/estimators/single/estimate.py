@@ -14,9 +14,9 @@ _CHUNK_LEVELS = 1 << 17
 
 
 def estimate(sketches: Sketches, method: str = "improved") -> Floats:
-    """Estimate the size of each set. `method` reads registers; coupons are counted by any."""
+    """Estimate the size of each set. `method` applies to registers. Coupons are just counted."""
     check_method(method, SINGLE_METHODS)
-    sizes = sparse.set_sizes(sketches.coupon_counts.astype(float), sparse.odds_of(sketches))
+    sizes = sparse.set_sizes(sketches.coupon_counts.astype(float), sparse.collisions_of(sketches))
     dense = np.flatnonzero(sketches.dense)
     for rows in row_slices(len(dense), sketches.q + 2, _CHUNK_LEVELS):
         sizes[dense[rows]] = _estimate_registers(sketches.registers[rows], sketches.q, method)
@@ -31,16 +31,16 @@ def bounds(sketches: Sketches, confidence: float = 0.95) -> tuple[Floats, Floats
 def estimate_with_bounds(sketches: Sketches, confidence: float) -> tuple[Floats, Floats, Floats]:
     """The improved estimates and their `bounds`, from one pass over the registers."""
     confidence = check_confidence(confidence)
-    m, q, odds = 1 << sketches.precision, sketches.q, sparse.odds_of(sketches)
+    m, q, collisions = 1 << sketches.precision, sketches.q, sparse.collisions_of(sketches)
     counts = sketches.coupon_counts.astype(float)
-    sizes = sparse.set_sizes(counts, odds)
-    lower, upper = sparse.size_interval(counts, odds, confidence)
+    sizes = sparse.set_sizes(counts, collisions)
+    lower, upper = sparse.size_interval(counts, collisions, confidence)
     dense = np.flatnonzero(sketches.dense)
     for rows in row_slices(len(dense), q + 2, _CHUNK_LEVELS):
         summary = summarize_registers(sketches.registers[rows], q)
-        size, own = formulas.improved(summary, m, q), dense[rows]
-        sizes[own] = size
-        lower[own], upper[own] = intervals.size_interval(size, summary.zeros, m, q, confidence)
+        at = dense[rows]
+        sizes[at] = formulas.improved(summary, m, q)
+        lower[at], upper[at] = intervals.size_interval(sizes[at], summary.zeros, m, q, confidence)
     return sizes, lower, upper
 
 

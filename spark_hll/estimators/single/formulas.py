@@ -11,16 +11,17 @@ import numpy as np
 from spark_hll.core.arrays import Bools, Bytes, Floats, Ints, row_slices
 from spark_hll.core.registers import CACHED_REGISTERS
 
+ALPHA = 1 / (2 * math.log(2))
+_ML_TOLERANCE = 1e-10
+_ML_MAX_STEPS = 100
+
 
 class Summary(NamedTuple):
-    """The three numbers of a histogram that every estimator but ML depends on."""
+    """The three numbers of a histogram that the closed-form estimators depend on."""
 
-    zeros: Floats
-    """C_0"""
-    harmonic: Floats
-    """Σ C_k 2^−k over 1 ≤ k ≤ q"""
-    saturated: Floats
-    """C_{q+1}"""
+    zeros: Floats  # C_0, where C_k registers have the value k
+    harmonic: Floats  # Σ C_k 2^−k over 1 ≤ k ≤ q
+    saturated: Floats  # C_{q+1}
 
 
 def summarize_histograms(counts: Ints) -> Summary:
@@ -49,7 +50,7 @@ def summarize_registers(registers: Bytes, q: int) -> Summary:
 
 
 def _count_true(mask: Bools) -> Ints:
-    """Count along each row, first in bytes, which numpy adds many at a time."""
+    """Count along each row. The first pass adds bytes, which numpy vectorises well."""
     rows, width = mask.shape
     runs = mask.view(np.uint8).reshape(rows, 16, width // 16).sum(axis=1, dtype=np.uint8)
     counts: Ints = runs.sum(axis=1, dtype=np.int64)
@@ -67,14 +68,8 @@ def _sum_float32_exponents(exponents: Bytes) -> Floats:
     return sums
 
 
-ALPHA = 1 / (2 * math.log(2))
-
-_ML_TOLERANCE = 1e-10
-_ML_MAX_STEPS = 100
-
-
 def sigma(x: Floats) -> Floats:
-    """σ(x) = x + Σ x^(2^k) 2^(k−1), which stands in for the registers that are still zero."""
+    """σ(x) = x + Σ x^(2^k) 2^(k−1), the correction for the registers that are still zero."""
     total = np.where(x == 1, np.inf, x)
     power, weight = np.where(x == 1, 0, x * x), 1.0
     while power.any():
@@ -84,10 +79,10 @@ def sigma(x: Floats) -> Floats:
 
 
 def tau(x: Floats) -> Floats:
-    """τ(x) = (1 − x − Σ (1 − x^(2^−k))² 2^−k) / 3, which stands in for the saturated ones."""
+    """τ(x) = (1 − x − Σ (1 − x^(2^−k))² 2^−k) / 3, the correction for the saturated ones."""
     total = np.zeros_like(x)
     inside = (x > 0) & (x < 1)
-    # The terms shrink eightfold, so thirty of them exhaust a float64.
+    # The terms shrink eightfold, so thirty of them reach a float64's precision.
     powers = 0.5 ** np.arange(1, 31)
     series = np.expm1(np.log(x[inside])[:, None] * powers) ** 2 * powers
     total[inside] = (1 - x[inside] - series.sum(axis=1)) / 3
@@ -117,8 +112,7 @@ def linear(summary: Summary, m: int, q: int) -> Floats:
 def original(summary: Summary, m: int, q: int) -> Floats:
     """Flajolet et al.: the raw estimate with its small- and large-range corrections.
 
-    The latter is undefined once the raw estimate reaches 2^(p+q); the result is then its limit,
-    infinity.
+    The large-range one is undefined from a raw estimate of 2^(p+q). We return its limit, infinity.
     """
     estimate = raw(summary, m, q)
     hashes = m * 2.0**q
@@ -134,8 +128,8 @@ CLOSED_FORMS = {"improved": improved, "raw": raw, "original": original, "linear"
 def hit_chances(m: int, q: int) -> Floats:
     """1 / (m 2^min(k, q)) for k = 0 … q + 1.
 
-    From k = 1 it is the chance that an element offers a given register the value k. Up to k = q it
-    is also the chance that it offers more.
+    From k = 1 it is the chance that an element has the value k in a given register. Up to k = q it
+    is also the chance that it has a higher value there.
     """
     chances: Floats = 0.5 ** np.minimum(np.arange(q + 2), q) / m
     return chances

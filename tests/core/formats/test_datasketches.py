@@ -127,7 +127,7 @@ HLL4 = Sketch.from_registers([1, 40] + [3] * 14).to_bytes()
         (LIST, 5, b"\x09", "big-endian"),
         (LIST, 7, b"\3", "mode"),
         (LIST, 8, LIST[12:], "repeats"),
-        (LIST, 8, bytes(4), "another number"),
+        (LIST, 8, bytes(4), "a different number"),
         (LIST, 11, b"\0", "no value"),
         (SET, 8, b"\xff" * 4, "more coupons"),
         (HLL4, 36, b"\xff" * 4, "truncated"),

@@ -1,4 +1,4 @@
-"""The laws of other systems' formats. tests/peers holds them against the systems themselves."""
+"""Properties of other systems' formats. tests/peers checks them against the real systems."""
 
 import datetime as dt
 import pickle
@@ -14,7 +14,7 @@ from spark_hll import Sketch, SketchError
 from spark_hll.core import sketch_column
 from spark_hll.core.accumulator import Accumulator
 from spark_hll.core.arrow_buffers import byte_strings
-from spark_hll.core.coupon_buffer import Pile, sorted_distinct_pairs, tag_coupons
+from spark_hll.core.coupon_buffer import CouponBuffer, sorted_distinct_pairs, tag_coupons
 from spark_hll.core.formats import FORMATS, encode
 from spark_hll.workers import kernels
 
@@ -40,24 +40,26 @@ def built(name, values, *precision):
 def samples_of(name):
     sizes = (0, 1, 4, 12, 400, 3_000)
     samples = [built(name, range(size), SMALLEST[name]).to_bytes() for size in sizes]
-    return samples + [OLD_TRINO, b"\3" + OLD_TRINO[1:-3] + b"\1\0\1\0\1"] * (name == "trino")
+    if name == "trino":
+        samples += [OLD_TRINO, b"\3" + OLD_TRINO[1:-3] + b"\1\0\1\0\1"]
+    return samples
 
 
 @each_format
 def test_hashes(name):
-    scheme = FORMATS[name].SCHEME.usual(14)
+    scheme = FORMATS[name].SCHEME.with_defaults(14)
     texts = byte_strings(pa.array(["user-1", "a" * 40, "a" * 100]))
     assert [*scheme.hash_integers(np.array([1])), *scheme.hash_strings(*texts)] == HASHES[name]
 
 
 @given(st.lists(st.integers(-(2**63), 2**63 - 1) | st.integers(-(10**5), 10**5)))
-def test_redis_takes_a_number_for_its_text(numbers):
+def test_redis_hashes_a_number_as_its_text(numbers):
     texts = built("redis", list(map(str, numbers)))
     assert built("redis", np.array(numbers, np.int64)).to_bytes() == texts.to_bytes()
 
 
 def test_known_bytes():
-    """BigQuery's are those of its manual for HLL_COUNT.MERGE_PARTIAL, but for the count of rows."""
+    """BigQuery's come from its manual for HLL_COUNT.MERGE_PARTIAL, except for the row count."""
     manual = bytes.fromhex("087010061802200b8207101003180f20143208d0a038ea7da49302")
     customers = built("bigquery", [f"customer_id_{number}" for number in (1, 2, 3)])
     assert Sketch.from_bytes(manual) == customers
@@ -85,7 +87,7 @@ def test_same_set_same_bytes(name, size):
 
 
 @each_format
-def test_every_spelling_of_text_counts_alike_and_the_empty_string_too(name):
+def test_every_text_type_gives_the_same_bytes_and_the_empty_string_counts(name):
     texts = ["", "ann", None, "é", "ann"]
     expected = built(name, [text.encode() for text in texts if text is not None])
     assert round(expected.estimate()) == 3
@@ -102,7 +104,7 @@ def test_every_spelling_of_text_counts_alike_and_the_empty_string_too(name):
 def test_precisions_fold(name, size):
     low, high = built(name, range(size), 10), built(name, range(size), 16)
     assert high.downsize(10).to_bytes() == low.to_bytes() == (high | low).to_bytes()
-    pair = [pa.array([one.to_bytes()]) for one in (low, high)]
+    pair = [pa.array([sketch.to_bytes()]) for sketch in (low, high)]
     assert kernels.jaccard(*pair).to_pylist() == [1]
     assert kernels.downsize(pair[1], 10) == kernels.merge(*pair) == pair[0]
 
@@ -112,12 +114,12 @@ def test_small_sets_are_exact(name, size):
     a, b, c = (built(name, range(start, start + size)) for start in (0, size - 30, size - 10))
     both = a.joint(b)
     assert (both.intersection, both.union) == (30, 2 * size - 30)
-    three = [pa.array([one.to_bytes()]) for one in (a, b, c)]
+    three = [pa.array([sketch.to_bytes()]) for sketch in (a, b, c)]
     assert kernels.intersection_size(*three).to_pylist() == [10]
 
 
 @pytest.mark.parametrize(("precision", "size"), [(15, 15_000), (10, 600)])
-def test_the_intervals_of_bigquerys_entries_cover(precision, size):
+def test_intervals_of_sparse_bigquery_sketches_cover_the_truth(precision, size):
     trials, covered = 300, []
     for start in range(0, trials * 10**6, 10**6):
         a, b = (built("bigquery", np.arange(size) + start + n, precision) for n in (0, size // 2))
@@ -132,12 +134,14 @@ def test_the_intervals_of_bigquerys_entries_cover(precision, size):
 
 
 @each_format
-def test_two_formats_never_meet(name):
+def test_two_formats_are_not_compatible(name):
     own = built(name, range(9))
     others = [built(other, range(9)) for other in FORMATS if other != name]
     for theirs in others + [Sketch(format=other) for other in FOREIGN if other != name]:
-        stored = [pa.array([one.to_bytes()]) for one in (own, theirs)]
-        message = "a {} sketch cannot meet a {} sketch".format(*sorted([name, theirs.format]))
+        stored = [pa.array([sketch.to_bytes()]) for sketch in (own, theirs)]
+        message = "a {} sketch is not compatible with a {} sketch".format(
+            *sorted([name, theirs.format])
+        )
         for function in (Sketch.__or__, Sketch.joint):
             with pytest.raises(SketchError, match=message):
                 function(theirs, own)
@@ -150,10 +154,10 @@ def test_two_formats_never_meet(name):
 
 def test_one_column_may_hold_every_format():
     sketches = [built(name, range(size)) for size in (0, 7, 60_000) for name in FORMATS]
-    column = pa.array([None, *(one.to_bytes() for one in sketches)])
+    column = pa.array([None, *(sketch.to_bytes() for sketch in sketches)])
     assert kernels.estimate(column).to_pylist() == [
         None,
-        *(round(one.estimate()) for one in sketches),
+        *(round(sketch.estimate()) for sketch in sketches),
     ]
     assert kernels.merge(column, column) == column
     assert sketch_column.validity(column).all()
@@ -161,9 +165,9 @@ def test_one_column_may_hold_every_format():
 
 def test_bigquery_keeps_its_key_types_apart():
     numbers = built("bigquery", [1])
-    with pytest.raises(SketchError, match="INT64 cannot meet one of STRING"):
+    with pytest.raises(SketchError, match="INT64 is not compatible with one of STRING"):
         numbers.update(["a"])
-    with pytest.raises(SketchError, match="INT64 cannot meet one of STRING"):
+    with pytest.raises(SketchError, match="INT64 is not compatible with one of STRING"):
         numbers | built("bigquery", ["a"])
     assert numbers == built("bigquery", [1])
 
@@ -193,7 +197,7 @@ def test_a_cut_or_lengthened_sketch_is_refused(name):
 
 
 @pytest.mark.parametrize(
-    ("spelled", "cause"),
+    ("hexadecimal", "cause"),
     [
         ("108b7f", "undefined"),
         ("139f7f00", "precision"),
@@ -209,7 +213,7 @@ def test_a_cut_or_lengthened_sketch_is_refused(name):
         ("48594c4c01" + "00" * 11 + "807f", "within a run"),
         ("087018028207ffffffffffffffff7f", "truncated"),
         ("0870180282070518182a0100", "do not fit its precision"),
-        ("087018028207091002180f2014320101", "another number of entries"),
+        ("087018028207091002180f2014320101", "a different number of entries"),
         ("087018028207091001180f2014320120", "out of range"),
         ("0870" + "1000" * 99, "too many fields"),
         ("087018018207021810", "version"),
@@ -218,25 +222,25 @@ def test_a_cut_or_lengthened_sketch_is_refused(name):
     ],
     ids=lambda value: value[:12],
 )
-def test_bad_bytes_name_their_cause(spelled, cause):
+def test_bad_bytes_name_their_cause(hexadecimal, cause):
     with pytest.raises(SketchError, match=cause):
-        Sketch.from_bytes(bytes.fromhex(spelled))
+        Sketch.from_bytes(bytes.fromhex(hexadecimal))
 
 
 def many_groups(name, groups, rows):
     rng = np.random.default_rng(5)
     keys, labels = rng.integers(0, 2**40, rows), rng.integers(0, groups, rows)
-    kind = FORMATS[name].SCHEME
-    accumulator = Accumulator(kind.usual(kind.default_precision), groups)
+    scheme_type = FORMATS[name].SCHEME
+    accumulator = Accumulator(scheme_type.with_defaults(scheme_type.default_precision), groups)
     accumulator.add_keys([pa.array(keys)], labels)
     return accumulator, keys, labels
 
 
 @each_format
 @pytest.mark.parametrize("rows", [20_000, 150_000, 600_000])
-def test_groups_settled_block_by_block_equal_those_built_alone(name, rows, monkeypatch):
-    # Short blocks, so that some end within a run of one mark.
-    monkeypatch.setattr(Pile.blocks, "__defaults__", (7 + rows // 2_000,))
+def test_groups_finalized_block_by_block_equal_those_built_alone(name, rows, monkeypatch):
+    # Short blocks, so that some end within a run of one coupon id.
+    monkeypatch.setattr(CouponBuffer.blocks, "__defaults__", (7 + rows // 2_000,))
     accumulator, keys, labels = many_groups(name, 40, rows)
     together = encode(accumulator.sketches()).to_pylist()
     monkeypatch.undo()
@@ -244,7 +248,7 @@ def test_groups_settled_block_by_block_equal_those_built_alone(name, rows, monke
 
 
 @pytest.mark.parametrize("name", ["bigquery", "redis"])
-def test_settling_makes_no_copies_of_the_whole_pile(name):
+def test_finalizing_makes_no_copies_of_the_whole_buffer(name):
     accumulator, keys, _ = many_groups(name, 2_000, 2_000_000)
     tracemalloc.start()
     accumulator.sizes()
@@ -255,4 +259,9 @@ def test_settling_makes_no_copies_of_the_whole_pile(name):
 
 def test_hashes_that_differ_only_in_their_low_half_are_sorted():
     tagged = tag_coupons(np.array([1, 0, 0, 0, 0]), np.array([0, 9, 2, 9, 5], np.uint64))
-    assert sorted_distinct_pairs(tagged, in_runs=False).tolist() == [[0, 2], [0, 5], [0, 9], [1, 0]]
+    assert sorted_distinct_pairs(tagged, has_sorted_runs=False).tolist() == [
+        [0, 2],
+        [0, 5],
+        [0, 9],
+        [1, 0],
+    ]

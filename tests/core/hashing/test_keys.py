@@ -15,8 +15,8 @@ from tests.reference import coupon
 WIDE = Context(prec=50)
 
 
-def coupons(values, kind=None):
-    return key_coupons([pa.array(values, kind)]).tolist()
+def coupons(values, dtype=None):
+    return key_coupons([pa.array(values, dtype)]).tolist()
 
 
 def decimals(scale):
@@ -57,17 +57,17 @@ TYPES = [
 ]
 
 
-@pytest.mark.parametrize(("kind", "values"), TYPES, ids=[str(kind) for kind, _ in TYPES])
+@pytest.mark.parametrize(("dtype", "values"), TYPES, ids=[str(dtype) for dtype, _ in TYPES])
 @given(data=st.data())
-def test_every_type_follows_the_documented_encoding(kind, values, data):
+def test_every_type_follows_the_documented_encoding(dtype, values, data):
     drawn = data.draw(st.lists(optional(values), max_size=8))
     start = data.draw(st.integers(0, len(drawn)))
-    sliced = pa.array(drawn, kind).slice(start)
+    sliced = pa.array(drawn, dtype).slice(start)
     assert key_coupons([sliced]).tolist() == [coupon(value) for value in drawn[start:]]
 
 
 @pytest.mark.parametrize(
-    "alike",
+    "equal_values",
     [
         [5, 5.0, np.int8(5), np.float32(5), Decimal("5.00")],
         [0, 0.0, -0.0, Decimal("-0.000"), False],
@@ -83,8 +83,8 @@ def test_every_type_follows_the_documented_encoding(kind, values, data):
         ],
     ],
 )
-def test_equal_values_are_one_key(alike):
-    assert len({coupons([value])[0] for value in alike}) == 1
+def test_equal_values_are_one_key(equal_values):
+    assert len({coupons([value])[0] for value in equal_values}) == 1
 
 
 def test_different_values_are_different_keys():
@@ -124,7 +124,7 @@ def test_views_and_uuids():
     assert coupons([raw], pa.uuid()) == [coupon(raw)]
 
 
-def test_blocks_join_up():
+def test_a_column_longer_than_one_block():
     assert coupons(range(40_000)) == [coupon(value) for value in range(40_000)]
 
 

@@ -1,7 +1,6 @@
-"""A result depends on its own sketches alone, whichever route and batch they take."""
+"""A result depends only on its own sketches, whatever the route and the batch."""
 
 import tracemalloc
-from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -9,6 +8,7 @@ import pytest
 from experiments.simulator import draw_sets, seeded
 from spark_hll import estimators
 from spark_hll.core.sketches import Sketches
+from spark_hll.estimators.joint import batches
 from spark_hll.estimators.joint.statistic import BlockStatistic, count_patterns, patterns
 
 SIZES = [
@@ -21,15 +21,15 @@ SIZES = [
 ]
 
 
-def concatenate(batches):
+def concatenate(pieces):
     parts = ("dense", "registers", "coupon_counts", "coupons")
-    return Sketches(*(np.concatenate([getattr(b, part) for b in batches]) for part in parts))
+    return Sketches(*(np.concatenate([getattr(b, part) for b in pieces]) for part in parts))
 
 
 def mixed_sets(rows, p=8):
     drawn = [draw_sets(seeded("mixed", sizes), sizes, rows, p) for sizes in SIZES]
     order = seeded("order").permutation(rows * len(SIZES))
-    return [concatenate(batches).take(order) for batches in zip(*drawn, strict=True)]
+    return [concatenate(pieces).take(order) for pieces in zip(*drawn, strict=True)]
 
 
 def everything(a, b, c):
@@ -64,15 +64,21 @@ def test_an_empty_batch():
 
 @pytest.mark.parametrize("share", [0, 0.01, 0.9])
 def test_joint_pairs_equals_joint(share, monkeypatch):
-    blocks = Mock(wraps=BlockStatistic)
-    monkeypatch.setattr(estimators.pairs, "BlockStatistic", blocks)
+    blocks = []
+
+    class RecordedBlock(BlockStatistic):
+        def __init__(self, *arguments):
+            super().__init__(*arguments)
+            blocks.append(self)
+
+    monkeypatch.setattr(batches, "BlockStatistic", RecordedBlock)
     a, b, _ = mixed_sets(50)
     b = b.take(np.arange(60))
     left, right = np.nonzero(seeded("pairs").random((len(a), len(b))) < share)
     order = seeded("shuffle").permutation(len(left))
     found = estimators.joint_pairs(a, b, left[order], right[order])
     expected = estimators.joint_estimate(a.take(left[order]), b.take(right[order]))
-    assert blocks.called == (share > 0.5)
+    assert bool(blocks) == (share > 0.5)
     assert tuple(found) == estimators.JOINT_FIELDS
     np.testing.assert_array_equal(list(found.values()), list(expected.values()))
 
@@ -99,7 +105,7 @@ def test_the_statistic_of_many_sets_follows_its_definition(sets, top):
     """Few levels are counted by tuples of values, and many register by register."""
     registers = seeded("patterns").integers(0, top + 1, (sets, 2, 1024), np.uint8)
     at_each_level, bits = registers[..., None] - np.arange(64), 1 << np.arange(sets)
-    tied, higher = (np.tensordot(bits, one, 1) for one in (at_each_level == 0, at_each_level > 0))
+    tied, higher = (np.tensordot(bits, mask, 1) for mask in (at_each_level == 0, at_each_level > 0))
     expected = [
         ((tied == wanted_tied) & (higher == wanted_higher)).sum(axis=1)
         for _, wanted_tied, wanted_higher in zip(*patterns(sets), strict=True)

@@ -19,8 +19,8 @@ SETS = {name: {n for n in range(32) if n >> bit & 1} for bit, name in enumerate(
 @given(EXPRESSIONS)
 def test_an_expression_means_what_it_does_on_pythons_sets(expression):
     merged, regions = Segment.parse(expression, 5)
-    unions = [set().union(*(SETS["abcde"[n]] for n in one)) for one in merged]
-    masks = {n: sum((n in one) << bit for bit, one in enumerate(unions)) for n in range(32)}
+    unions = [set().union(*(SETS["abcde"[n]] for n in group)) for group in merged]
+    masks = {n: sum((n in group) << bit for bit, group in enumerate(unions)) for n in range(32)}
     assert {n for n, mask in masks.items() if mask and regions[mask - 1]} == eval(
         expression, {}, SETS
     )
@@ -57,7 +57,7 @@ def test_unions_are_merged_first(expression, sets):
         ("a|" * 500 + "a", "at most 400 characters"),
     ],
 )
-def test_a_bad_expression_is_refused_with_the_place(expression, message):
+def test_a_bad_expression_is_refused_with_the_position(expression, message):
     with pytest.raises(ValueError, match=message):
         Segment.parse(expression, 7)
 

@@ -51,7 +51,7 @@ def test_ml_reaches_scipys_maximum_on_a_thousand_pairs():
                 ours, _ = pair.log_likelihood(np.array([fields[f][row] for f in POINTS[:3]]))
             shortfalls.append(-best - ours)
     assert np.max(shortfalls) < 0.01
-    # Were scipy stuck far below, the line above would prove nothing.
+    # If scipy were stuck far below the maximum, the line above would prove nothing.
     assert np.median(shortfalls) > -0.01
 
 
@@ -117,10 +117,12 @@ def test_sets_a_million_times_apart_leave_the_overlap_open(method, sizes):
 def test_saturated_sets(method):
     (finite,) = pairs([1000], rows=1, p=8, q=4)
     full = Sketches.of_registers(np.full((1, 256), 5, np.uint8), 4)
-    one = {name: value[0] for name, value in joint_estimate(full, finite, method).items()}
-    assert one["only_a"] == one["union"] == one["union_upper"] == math.inf
-    assert one["jaccard"] == one["intersection_lower"] == 0
-    assert one["only_b"] + one["intersection"] == pytest.approx(estimate(finite)[0], rel=0.02)
+    only_a_full = {name: value[0] for name, value in joint_estimate(full, finite, method).items()}
+    assert only_a_full["only_a"] == only_a_full["union"] == only_a_full["union_upper"] == math.inf
+    assert only_a_full["jaccard"] == only_a_full["intersection_lower"] == 0
+    assert only_a_full["only_b"] + only_a_full["intersection"] == pytest.approx(
+        estimate(finite)[0], rel=0.02
+    )
     both = {name: value[0] for name, value in joint_estimate(full, full, method).items()}
     assert both["intersection"] == both["only_a_upper"] == math.inf
     assert (both["jaccard_lower"], both["jaccard"], both["intersection_lower"]) == (0, 1, 0)

@@ -1,6 +1,6 @@
 """DataSketches' HLL, which is Spark's and ours: every form is read, and one is written."""
 
-from spark_hll.core.formats.datasketches.headers import survey
+from spark_hll.core.formats.datasketches.headers import read_headers
 from spark_hll.core.formats.datasketches.layout import FIRST_BYTES, SECOND_BYTES
 from spark_hll.core.formats.datasketches.reader import read
 from spark_hll.core.formats.datasketches.writer import write
@@ -9,4 +9,12 @@ from spark_hll.core.schemes import Scheme
 SCHEME = Scheme
 PRECISION_MASK = None
 
-__all__ = ["FIRST_BYTES", "PRECISION_MASK", "SCHEME", "SECOND_BYTES", "read", "survey", "write"]
+__all__ = [
+    "FIRST_BYTES",
+    "PRECISION_MASK",
+    "SCHEME",
+    "SECOND_BYTES",
+    "read",
+    "read_headers",
+    "write",
+]

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from spark_hll.core.arrays import Bools, Bytes, Ints
+from spark_hll.core.arrays import Bools, Bytes, Ints, Words
 from spark_hll.core.arrow_buffers import unaligned
-from spark_hll.core.formats.binary_column import Spans, Survey
+from spark_hll.core.formats.binary_column import HeaderFacts, Spans
 from spark_hll.core.formats.datasketches import layout
 from spark_hll.core.registers import MAX_STORED_PRECISION, MIN_PRECISION, coupon_limit
 
@@ -18,33 +18,31 @@ _FAMILIES = {1: "theta", 2: "theta", 3: "theta", 9: "tuple", 15: "KLL", 16: "CPC
 _COUPON_LIMITS = np.array([coupon_limit(p) for p in range(MAX_STORED_PRECISION + 1)])
 
 
-def survey(spans: Spans) -> Survey:
+def read_headers(spans: Spans) -> HeaderFacts:
     """Read and check the headers, and the sizes that they imply."""
     spans.refuse(spans.sizes < layout.HEADER.itemsize, "it is truncated, shorter than a header")
     headers = Headers.of(spans)
     headers._check_header()
     headers._check_size()
     precision = headers.precision
-    return Survey(precision, np.zeros_like(precision), headers.empty, headers.dense)
+    return HeaderFacts(precision, np.zeros_like(precision), headers.empty, headers.dense)
 
 
 @dataclass(frozen=True, eq=False)
 class Headers(Spans):
-    """Sketches of ours, and NULLs."""
+    """Native sketches, and NULLs."""
 
-    header: NDArray[Any]  # of layout.HEADER; zeros for NULL
+    words: Words  # Each header, or 0 for NULL. numpy copies words faster than records.
 
     @classmethod
     def of(cls, spans: Spans) -> Headers:
-        header, present = np.zeros(len(spans), np.uint64), spans.sizes > 0
-        header[present] = unaligned(spans.data, "<u8")[spans.starts[present]]
-        return cls(spans.data, spans.rows, spans.starts, spans.sizes, header.view(layout.HEADER))
+        words, present = np.zeros(len(spans), np.uint64), spans.sizes > 0
+        words[present] = unaligned(spans.data, "<u8")[spans.starts[present]]
+        return cls(spans.data, spans.rows, spans.starts, spans.sizes, words)
 
-    def take(self, which: Ints | Bools | slice) -> Headers:
-        """Some of these sketches."""
-        # numpy copies words much faster than records.
-        header = self.header.view(np.uint64)[which].view(layout.HEADER)
-        return Headers(self.data, self.rows[which], self.starts[which], self.sizes[which], header)
+    @property
+    def header(self) -> NDArray[Any]:
+        return self.words.view(layout.HEADER)
 
     @property
     def null(self) -> Bools:
@@ -87,8 +85,8 @@ class Headers(Spans):
     def _check_header(self) -> None:
         header = self.header
         if (foreign := header["family"] != layout.FAMILY).any():
-            kind = _FAMILIES.get(int(header["family"][foreign][0]))
-            self.refuse(foreign, f"it looks like a {kind} sketch" if kind else "it is other data")
+            name = _FAMILIES.get(int(header["family"][foreign][0]))
+            self.refuse(foreign, f"it looks like a {name} sketch" if name else "it is other data")
         self.refuse(header["version"] != layout.VERSION, "its format version is unknown")
         self.refuse(self.has_flag(layout.BIG_ENDIAN), "it is big-endian")
         self.refuse(

@@ -13,12 +13,8 @@ HLL_4 holds value − curMin, low nibble first; 15 means that an exception, a co
 
 import numpy as np
 
-HEADER = np.dtype(
-    [
-        (name, "u1")
-        for name in ("preamble", "version", "family", "p", "lg_arr", "flags", "low", "form")
-    ]
-)
+_HEADER_BYTES = ("preamble", "version", "family", "p", "lg_arr", "flags", "low", "form")
+HEADER = np.dtype([(name, "u1") for name in _HEADER_BYTES])
 HLL_FIELDS = np.dtype(
     [("hip", "<f8"), ("kxq0", "<f8"), ("kxq1", "<f8"), ("at_min", "<u4"), ("exceptions", "<u4")]
 )
@@ -39,5 +35,5 @@ FIRST_BYTES, SECOND_BYTES = (PREAMBLE_BYTES // 4).tolist(), [VERSION]
 
 
 def position(field: str) -> int:
-    """Where a header byte stands, counted from 1 as SQL's substring does."""
-    return list(HEADER.names or ()).index(field) + 1
+    """The position of a header byte, counted from 1 as SQL's substring does."""
+    return _HEADER_BYTES.index(field) + 1

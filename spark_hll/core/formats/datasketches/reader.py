@@ -28,15 +28,15 @@ def read(spans: Spans, scheme: Scheme) -> Sketches:
     sparse = ~stored.dense & ~stored.null
     counts[sparse], coupons = _read_table(stored.take(sparse))
 
-    held = stored.dense & ~stored.empty
+    has_registers = stored.dense & ~stored.empty
     outgrown = counts > coupon_limit(precision)
-    dense = held | outgrown
+    dense = has_registers | outgrown
     if (flagged := stored.dense & stored.empty).any():
         _check_blank(stored.take(flagged))
-    registers = _read_registers(stored.take(held), precision)
+    registers = _read_registers(stored.take(has_registers), precision)
     if outgrown.any():
         read, registers = registers, np.zeros((dense.sum(), 1 << precision), np.uint8)
-        registers[held[dense]] = read
+        registers[has_registers[dense]] = read
         moving = np.repeat(outgrown, counts)
         raise_registers(registers, np.repeat(np.cumsum(dense) - 1, counts)[moving], coupons[moving])
         counts[outgrown], coupons = 0, coupons[~moving]
@@ -51,7 +51,7 @@ def _read_table(stored: Headers) -> tuple[Ints, Coupons]:
     if not coupons.all() or not np.array_equal(slots, counts):
         used = coupons != 0
         found = np.bincount(np.repeat(np.arange(len(stored)), slots)[used], minlength=len(stored))
-        stored.refuse(found != counts, "it holds another number of coupons than it claims")
+        stored.refuse(found != counts, "it holds a different number of coupons than it claims")
         coupons = coupons[used]
     stored.refuse_any(coupon_values(coupons) == 0, counts, "a coupon has no value")
     if is_out_of_order(coupons, counts).any():
@@ -62,7 +62,7 @@ def _read_table(stored: Headers) -> tuple[Ints, Coupons]:
 
 
 def _words_at(data: Bytes, starts: Ints, counts: Ints) -> Coupons:
-    """The runs of 32-bit words from these bytes on. numpy takes aligned ones much faster."""
+    """The runs of 32-bit words at these byte offsets. numpy reads aligned ones much faster."""
     if (starts & 3).any():
         return unaligned(data, "<u4")[ragged_range(starts, counts, step=4)]
     words: Coupons = data[: len(data) & ~3].view("<u4")[ragged_range(starts >> 2, counts)]
@@ -91,8 +91,9 @@ def _read_registers(stored: Headers, precision: int) -> Bytes:
 
 def _check_blank(stored: Headers) -> None:
     for form in _forms(stored):
-        alike = stored.take(form)
-        alike.refuse(_unpack(alike).max(axis=1) > 0, "its empty flag contradicts its registers")
+        same_form = stored.take(form)
+        has_values = _unpack(same_form).max(axis=1) > 0
+        same_form.refuse(has_values, "its empty flag contradicts its registers")
 
 
 def _unpack(stored: Headers) -> Bytes:
@@ -107,6 +108,7 @@ def _unpack(stored: Headers) -> Bytes:
 
 
 def _split_sextets(packed: Bytes) -> Bytes:
+    """HLL_6's registers. This is twice as fast as the general `bit_packing.unpack`."""
     a, b, c = packed[:, 0::3], packed[:, 1::3], packed[:, 2::3]
     sextets: Bytes = np.stack([a, a >> 6 | b << 2, b >> 4 | c << 4, c >> 2], axis=2)
     sextets &= 63
@@ -114,7 +116,7 @@ def _split_sextets(packed: Bytes) -> Bytes:
 
 
 def _split_nibbles(runs: Bytes, starts: Ints) -> Bytes:
-    """Of `runs[starts]`, a few at a time: a temporary of them all costs as much as the work."""
+    """The nibbles of `runs[starts]`, block by block, since large temporaries are slow."""
     pairs = np.empty((len(starts), runs.shape[1]), np.uint16)
     for rows in row_slices(len(pairs), 2 * pairs.shape[1], CACHED_REGISTERS):
         block = pairs[rows]

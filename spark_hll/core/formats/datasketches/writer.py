@@ -57,10 +57,9 @@ def _header(sketches: Sketches, mode: Ints) -> NDArray[Any]:
     header = np.zeros(len(sketches), layout.HEADER)
     header["preamble"] = layout.PREAMBLE_BYTES[mode] // 4
     header["version"], header["family"] = layout.VERSION, layout.FAMILY
-    header["lg_arr"] = np.where(
-        mode == layout.SET, set_lg_arr, (mode == layout.LIST) * layout.LIST_LG_ARR
-    )
-    # Out of order tells DataSketches to estimate from the registers, not from hip.
+    list_lg_arr = np.where(mode == layout.LIST, layout.LIST_LG_ARR, 0)
+    header["lg_arr"] = np.where(mode == layout.SET, set_lg_arr, list_lg_arr)
+    # The out-of-order flag tells DataSketches to estimate from the registers, not from hip.
     state = np.where(sketches.dense, layout.OUT_OF_ORDER, np.where(counts == 0, layout.EMPTY, 0))
     header["flags"] = layout.COMPACT | state
     header["low"] = np.where(mode == layout.LIST, counts, 0)
