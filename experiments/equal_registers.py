@@ -13,10 +13,8 @@ PAIRS = 100
 
 def equal_share(distance: float, share_of_a: float, pairs: int) -> float:
     """The share of equal registers, where A has `share_of_a` of the elements that are unshared."""
-    only_a, only_b = (
-        round(UNION * distance * share_of_a),
-        round(UNION * distance * (1 - share_of_a)),
-    )
+    only_a = round(UNION * distance * share_of_a)
+    only_b = round(UNION * distance * (1 - share_of_a))
     sizes = [only_a, only_b, UNION - only_a - only_b]
     a, b = draw_sets(seeded("equal", sizes), sizes, pairs, P)
     return float(np.mean(a.all_registers() == b.all_registers()))

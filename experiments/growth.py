@@ -12,7 +12,7 @@ from spark_hll.core.arrays import Floats
 
 TRIALS = 1000
 PARTS = ("active", "new", "retained", "returned", "churned")
-# Of the new, and of the other active ones, the share that is seen in a later period.
+# The share that is seen again in a later period: of new users, and of retained ones.
 _NEW_AGAIN, _OTHERS_AGAIN = 0.3, 0.6
 
 
@@ -71,14 +71,13 @@ def score(case: History, trials: int) -> Score:
         found = estimators.growth(a, b, history)
         rise = estimators.estimate(union([a, history])) - estimators.estimate(history)
         _, _, lower, upper = np.rint(estimators.newcomers_again(a, d, history))
-        batches.append(
-            found | {"rise": np.rint(rise), "cohort_lower": lower, "cohort_upper": upper}
-        )
-    every = {name: np.hstack([batch[name] for batch in batches]) for name in batches[0]}
+        extra = {"rise": np.rint(rise), "cohort_lower": lower, "cohort_upper": upper}
+        batches.append(found | extra)
+    fields = {name: np.hstack([batch[name] for batch in batches]) for name in batches[0]}
     truths = {name: getattr(case, name) for name in PARTS} | {"cohort": new_again}
-    errors = [float(np.sqrt(np.mean((every[name] - case.new) ** 2))) for name in ("new", "rise")]
+    errors = [float(np.sqrt(np.mean((fields[name] - case.new) ** 2))) for name in ("new", "rise")]
     covered = {
-        name: coverage(every[f"{name}_lower"], every[f"{name}_upper"], truth)
+        name: coverage(fields[f"{name}_lower"], fields[f"{name}_upper"], truth)
         for name, truth in truths.items()
     }
     return Score(errors[0], errors[1], covered)
@@ -89,6 +88,6 @@ def run(report: Report) -> None:
     for case in progress(CASES, "growth"):
         *errors, covered = score(case, report.trials(TRIALS))
         figures = [case.p, case.active, case.new, case.before, *errors]
-        rows.append([*(f"{one:,.0f}" for one in figures), *map(percent, covered.values())])
+        rows.append([*(f"{figure:,.0f}" for figure in figures), *map(percent, covered.values())])
     header = ["p", "active", "new", "history", "RMSE of `new`", "by differencing"]
     report.table("growth", [*header, *(f"`{name}`" for name in PARTS), "new cohort"], rows)

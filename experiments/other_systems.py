@@ -20,7 +20,7 @@ CASES = [
 
 
 class Score(NamedTuple):
-    """`excess` is our mean squared error less theirs, in standard errors of that difference."""
+    """`excess` is our mean squared error minus theirs, in standard errors of that difference."""
 
     theirs: float
     ours: float
@@ -51,11 +51,9 @@ def run(report: Report) -> None:
     rows = []
     with peers.running() as systems:
         for name, size in progress(CASES, "other systems"):
-            found = score(
-                systems[name], name, size, report.trials(TRIALS if size > 1_000 else SMALL_TRIALS)
-            )
+            trials = report.trials(TRIALS if size > 1_000 else SMALL_TRIALS)
+            found = score(systems[name], name, size, trials)
             errors = [f"{error:,.1f}" for error in (found.theirs, found.ours)]
             rows.append([name, f"{size:,}", *errors, percent(found.coverage)])
-    report.table(
-        "other systems", ["format", "keys in a set", "RMSE, theirs", "ours", "coverage"], rows
-    )
+    header = ["format", "keys in a set", "RMSE, theirs", "ours", "coverage"]
+    report.table("other systems", header, rows)

@@ -19,7 +19,7 @@ _SEARCH_STEPS = 3
 
 
 def smallest_overlap(p: int, ratio: int, pairs: int) -> str:
-    """The overlap that is three standard errors, and how often its interval then leaves out zero.
+    """The overlap that is three standard errors, and how often its interval then excludes zero.
 
     The standard error is read from the intervals. It grows slowly with the overlap, so repeating
     overlap = 3 · standard error settles in a few steps.
@@ -34,8 +34,8 @@ def smallest_overlap(p: int, ratio: int, pairs: int) -> str:
     overlap = min(round(math.sqrt(smaller * LARGER_SET / 2**p)), smaller)
     for _step in range(_SEARCH_STEPS):
         lower, estimate, upper = trials(overlap, pairs // _SEARCH_STEPS)
-        reach = np.maximum(upper - estimate, estimate - lower).mean()
-        overlap = round(3 * reach / normal_quantile(0.95))
+        half_width = np.maximum(upper - estimate, estimate - lower).mean()
+        overlap = round(3 * half_width / normal_quantile(0.95))
         if overlap > smaller:
             return "none"
     lower, _, _ = trials(overlap, pairs)
@@ -47,11 +47,13 @@ def run(report: Report) -> None:
     for p in PRECISIONS:
         size = np.array([1e12])
         error = float(np.sqrt(variance(size, 1 << p, STORED_Q)[0]) / size[0])
-        reach = normal_quantile(0.95) * error
+        half_width = normal_quantile(0.95) * error
         stored = f"{(1 << p) // 2 + 40:,}"
-        rows.append([str(p), percent(error, 2), f"±{reach:.2%}", stored, f"{coupon_limit(p):,}"])
+        rows.append(
+            [str(p), percent(error, 2), f"±{half_width:.2%}", stored, f"{coupon_limit(p):,}"]
+        )
     header = ["precision", "standard error", "95% interval", "bytes when full, at least"]
-    report.table("precision", [*header, "all but exact up to"], rows)
+    report.table("precision", [*header, "almost exact up to"], rows)
 
     rows = []
     for p in progress(OVERLAP_PRECISIONS, "smallest overlap"):

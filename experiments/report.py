@@ -29,7 +29,7 @@ class Report:
         return max(full // _QUICK_SHARE, _FEWEST_TRIALS) if self.quick else full
 
     def table(self, name: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-        """Replace what stands between `<!-- table: name -->` and `<!-- end -->`."""
+        """Replace the text between `<!-- table: name -->` and `<!-- end -->`."""
         rule = [":--", *["--:"] * (len(header) - 1)]
         table = "".join(f"| {' | '.join(cells)} |\n" for cells in (header, rule, *rows))
         path = self.folder / self.page.name
@@ -50,7 +50,7 @@ class Report:
 
 
 def progress(cases: Sequence[Case], label: str) -> Iterable[Case]:
-    """Go through the cases behind a progress bar."""
+    """Iterate over the cases with a progress bar."""
     bar: Iterable[Case] = tqdm(cases, desc=label, unit="case")
     return bar
 

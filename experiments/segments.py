@@ -29,7 +29,7 @@ EXPRESSIONS = (
     "((a & b) | (c & d)) - e",
     "(a - b) & (c | d) & e",
 )
-# The share of regions that are empty, that of the tiny ones, and the size of the largest.
+# The share of empty regions, the share of tiny regions, and the size of the largest region.
 MIXES = {
     "full": (0, 0, 10**6),
     "patchy": (0.3, 0.3, 10**6),
@@ -48,19 +48,19 @@ class Score(NamedTuple):
 
 
 def region_sizes(expression: str, mix: str) -> list[int]:
-    """Sizes spread evenly in the logarithm, over two decades. A tiny region has 1 to 10."""
+    """Sizes that are log-uniform over a factor of 100. A tiny region has 1 to 10."""
     rng, regions = seeded("segment", expression, mix), 2 ** _columns(expression) - 1
     empty, tiny, largest = MIXES[mix]
-    kinds = rng.choice(3, regions, p=[empty, tiny, 1 - empty - tiny])
-    kinds[rng.integers(regions)] = 2
+    categories = rng.choice(3, regions, p=[empty, tiny, 1 - empty - tiny])
+    categories[rng.integers(regions)] = 2
     choices = [0, rng.integers(1, 11, regions), largest / 100 ** rng.random(regions)]
     if mix == "hollow":
-        kinds[true_regions(expression)] = 0
-    return [int(size) for size in np.choose(kinds, choices)]
+        categories[true_regions(expression)] = 0
+    return [int(size) for size in np.choose(categories, choices)]
 
 
 def true_regions(expression: str) -> list[int]:
-    """By Python's own sets, each of which holds the numbers of its regions."""
+    """The expression's regions, computed with Python sets of region numbers."""
     members = membership(_columns(expression)).T
     sets = {name: set(np.flatnonzero(own)) for name, own in zip("abcde", members, strict=False)}
     return sorted(eval(expression, {}, sets))
@@ -81,7 +81,7 @@ def score(expression: str, mix: str, trials: int, p: int = P) -> Score:
     merged, selected = estimators.Segment.parse(expression, _columns(expression))
     results = []
     for columns in draw_batches(seeded("trials", expression, mix, p), sizes, trials, p):
-        sets = [union([columns[n] for n in one]) for one in merged]
+        sets = [union([columns[n] for n in group]) for group in merged]
         results.append([*estimators.segment(sets, selected), inclusion_exclusion(sets, selected)])
     size, lower, upper, baseline = np.rint(np.hstack(results))
     truth = sum(sizes[region] for region in true_regions(expression))
@@ -93,8 +93,8 @@ def run(report: Report) -> None:
     rows = []
     for expression, mix in progress(CASES, "segments"):
         *figures, covered = score(expression, mix, report.trials(TRIALS))
-        spelled = expression.replace("|", r"\|")
-        rows.append([f"`{spelled}`", mix, *(f"{one:,.0f}" for one in figures), percent(covered)])
+        escaped = expression.replace("|", r"\|")
+        rows.append([f"`{escaped}`", mix, *(f"{n:,.0f}" for n in figures), percent(covered)])
     header = ["expression", "regions", "size", "all sets", "RMSE, ML", "RMSE, inclusion–exclusion"]
     report.table("segments", [*header, "coverage"], rows)
 

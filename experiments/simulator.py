@@ -53,7 +53,7 @@ def _fill(rng: Generator, registers: Bytes, n: int, q: int) -> None:
         cells += _random_words(rng, len(cells)) & np.uint32(m - 1)
         flat[cells] = value
 
-    # Of the many with lower values, only those that meet an empty register matter.
+    # Of the many with lower values, only those that land in an empty register matter.
     empty = np.flatnonzero(flat == 0)
     for value in values[~is_rare][::-1]:
         edges = np.searchsorted(empty, row_starts)
@@ -147,8 +147,8 @@ def union(sets: Sequence[Sketches]) -> Sketches:
     if len(sets) == 1:
         return sets[0]
     accumulator = Accumulator(sets[0].scheme, len(sets[0]))
-    for one in sets:
-        accumulator.add_sketches(np.arange(len(one)), one)
+    for batch in sets:
+        accumulator.add_sketches(np.arange(len(batch)), batch)
     return accumulator.sketches()
 
 

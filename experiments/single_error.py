@@ -15,7 +15,7 @@ from spark_hll.estimators.single import formulas
 from spark_hll.estimators.single.formulas import summarize_histograms
 
 SKETCHES = 10_000
-# Four to a decade, and closer where `original` changes over at p = 12 and at p = 22.
+# Four per power of ten, and more where `original` switches formula at p = 12 and at p = 22.
 _CHANGEOVER = np.array([2, 2.3, 2.5, 2.7, 3, 3.5])
 CARDINALITIES = np.unique(
     np.rint([*10 ** np.arange(0, 10.6, 0.25), 5e10, *_CHANGEOVER * 2**12, *_CHANGEOVER * 2**22])

@@ -53,7 +53,7 @@ def count_estimates(spark: SparkSession, n: int, trials: int) -> pd.DataFrame:
 def overlap_estimates(
     spark: SparkSession, cases: Sequence[tuple[int, int, int]], trials: int
 ) -> pd.DataFrame:
-    """Intersect pairs of sizes (only_a, only_b, intersection) by both kinds of sketch."""
+    """Intersect pairs of sizes (only_a, only_b, intersection) with HLL and with theta sketches."""
     # Each region of a given size is sketched once in a trial, and serves every case that has it.
     regions = sorted({region for sizes in cases for region in enumerate(sizes)})
     starts = np.cumsum([0, *(size for _, size in regions)]).tolist()
@@ -68,9 +68,9 @@ def overlap_estimates(
 
     def side(own: int, name: str) -> DataFrame:
         members = [
-            (case, regions.index((kind, sizes[kind])))
+            (case, regions.index((part, sizes[part])))
             for case, sizes in enumerate(cases)
-            for kind in (own, 2)
+            for part in (own, 2)
         ]
         chosen = sketches.join(spark.createDataFrame(members, "case int, region int"), "region")
         return chosen.groupBy("case", "trial").agg(

@@ -20,7 +20,7 @@ NOISY = 0.2
 
 @dataclass(frozen=True)
 class Comparison:
-    """For each pair: both intersections, and how BFGS fared."""
+    """For each pair: both intersections, and how well BFGS did."""
 
     ours: Floats
     theirs: Floats

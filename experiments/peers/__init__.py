@@ -14,7 +14,7 @@ __all__ = ["Keys", "Numbered", "System", "jars", "running"]
 
 
 def jars() -> list[Path]:
-    """Those that `make` has fetched and named in SPARK_HLL_PEERS; none for the other targets."""
+    """The jars in the folder SPARK_HLL_PEERS, which `make test-peers` and `make paper` set."""
     folder = os.environ.get("SPARK_HLL_PEERS")
     return sorted(Path(folder).glob("*.jar")) if folder else []
 

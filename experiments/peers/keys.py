@@ -1,4 +1,4 @@
-"""What is asked of a system."""
+"""The interface that each real system implements."""
 
 from dataclasses import dataclass
 from typing import Protocol

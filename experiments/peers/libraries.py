@@ -26,10 +26,10 @@ class _Library:
     jvm: "subprocess.Popen[str]"
 
     def build(self, keys: Keys, precision: int, options: str = "") -> bytes:
-        return bytes.fromhex(self._ask("build", precision, options, *_spelled(keys)))
+        return bytes.fromhex(self._ask("build", precision, options, *_as_arguments(keys)))
 
     def registers(self, keys: Keys, precision: int) -> list[int]:
-        return list(bytes.fromhex(self._ask("registers", precision, "", *_spelled(keys))))
+        return list(bytes.fromhex(self._ask("registers", precision, "", *_as_arguments(keys))))
 
     def merge(self, first: bytes, second: bytes) -> bytes:
         return bytes.fromhex(self._ask("merge", first.hex(), second.hex()))
@@ -48,8 +48,8 @@ class _Library:
         return answer[1:].strip()
 
 
-def _spelled(keys: Keys) -> list[object]:
+def _as_arguments(keys: Keys) -> list[object]:
     if isinstance(keys, Numbered):
         return ["bytes" if keys.prefix else "long", "range", keys.start, keys.stop, keys.prefix]
-    kind = "bytes" if isinstance(keys[0], bytes) else "long"
-    return [kind, "list", *(key.hex() if isinstance(key, bytes) else key for key in keys)]
+    key_type = "bytes" if isinstance(keys[0], bytes) else "long"
+    return [key_type, "list", *(key.hex() if isinstance(key, bytes) else key for key in keys)]

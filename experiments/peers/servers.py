@@ -1,4 +1,4 @@
-"""PostgreSQL with its hll extension, and Redis, each started for the occasion."""
+"""PostgreSQL with its hll extension, and Redis, each started as a temporary server."""
 
 import os
 import re
@@ -17,7 +17,7 @@ import redis
 
 from experiments.peers.keys import Keys, Numbered, System
 
-_PATIENCE_SECONDS = 60
+_STARTUP_SECONDS = 60
 _ADD_NUMBERED = """
 for n = tonumber(ARGV[1]), tonumber(ARGV[2]) - 1 do
   redis.call('PFADD', KEYS[1], ARGV[3] .. string.format('%d', n))
@@ -34,36 +34,17 @@ def postgres_server() -> Iterator[System]:
         if user:
             shutil.chown(folder, user)
         data = ["-D", f"{folder}/data"]
-        create = [
-            programs / "initdb",
-            *data,
-            "-U",
-            "peer",
-            "-E",
-            "UTF8",
-            "-A",
-            "trust",
-            "--no-sync",
-        ]
-        subprocess.run(
-            list(map(str, create)), user=user, cwd=folder, check=True, capture_output=True
-        )
+        options = ["-U", "peer", "-E", "UTF8", "-A", "trust", "--no-sync"]
+        create = [str(programs / "initdb"), *data, *options]
+        subprocess.run(create, user=user, cwd=folder, check=True, capture_output=True)
 
         def connect() -> Any:
             return psycopg.connect(
                 host=folder, port=5432, user="peer", dbname="postgres", autocommit=True
             )
 
-        start = [
-            str(programs / "postgres"),
-            *data,
-            "-k",
-            folder,
-            "-p",
-            "5432",
-            "-c",
-            "listen_addresses=",
-        ]
+        socket_only = ["-k", folder, "-p", "5432", "-c", "listen_addresses="]
+        start = [str(programs / "postgres"), *data, *socket_only]
         with _serving(start, folder, connect, user) as connection:
             connection.execute("CREATE EXTENSION hll")
             yield _Postgres(connection)
@@ -87,7 +68,7 @@ def redis_server() -> Iterator[System]:
 def _serving(
     command: list[str], folder: str, connect: Callable[[], Any], user: str | None = None
 ) -> Iterator[Any]:
-    log, deadline, client = Path(folder, "log"), time.monotonic() + _PATIENCE_SECONDS, None
+    log, deadline, client = Path(folder, "log"), time.monotonic() + _STARTUP_SECONDS, None
     with (
         log.open("w") as file,
         subprocess.Popen(command, user=user, cwd=folder, stdout=file, stderr=file) as server,
@@ -116,8 +97,8 @@ class _Postgres:
         parameters = ", ".join(map(str, [precision, *map(int, (options or "5,-1,1").split(","))]))
         values: list[object]
         if not isinstance(keys, Numbered):
-            kind = "bytea" if isinstance(keys[0], bytes) else "bigint"
-            hashed, rows, values = f"hll_hash_{kind}(n)", f"unnest(%s::{kind}[])", [keys]
+            sql_type = "bytea" if isinstance(keys[0], bytes) else "bigint"
+            hashed, rows, values = f"hll_hash_{sql_type}(n)", f"unnest(%s::{sql_type}[])", [keys]
         else:
             hashed = "hll_hash_text(%s || n)" if keys.prefix else "hll_hash_bigint(n)"
             rows = "generate_series(%s::bigint, %s::bigint - 1)"

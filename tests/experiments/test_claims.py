@@ -112,7 +112,7 @@ def test_new_users_beat_differencing_and_growth_is_covered(case):
 
 
 @pytest.mark.parametrize("distance", [0.1, 0.5, 0.9])
-def test_nested_and_balanced_sets_meet_the_bounds_on_equal_registers(distance):
+def test_nested_and_balanced_sets_reach_the_bounds_on_equal_registers(distance):
     for share_of_a, bound in zip((0, 0.5), equal_register_bounds(1 - distance), strict=True):
         found = equal_registers.equal_share(distance, share_of_a, 30)
         assert found == pytest.approx(bound, abs=share_error(bound, 30 << equal_registers.P))

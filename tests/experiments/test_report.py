@@ -20,7 +20,7 @@ def test_a_quick_run_refuses_to_write_into_the_docs(capsys):
     assert "full-size" in capsys.readouterr().err
 
 
-def test_a_table_replaces_only_its_own_place(tmp_path):
+def test_a_table_replaces_only_its_own_slot(tmp_path):
     page = tmp_path / PAGE.name
     page.write_text("<!-- table: a -->\nold\n<!-- end -->\n<!-- table: b -->\nkept\n<!-- end -->\n")
     Report(tmp_path).table("a", ["x", "y"], [["1", "2"]])

@@ -26,7 +26,7 @@ def ours(name, keys, precision):
 
 
 def comparable(name, stored):
-    """Without what a set does not decide: Redis' cache and runs, and BigQuery's count of rows."""
+    """Drop what the set does not determine: Redis' cache and runs, and BigQuery's row count."""
     if name == "redis":
         return stored[16:] if stored[4] == 0 else Sketch.from_bytes(stored).registers.tobytes()
     return stored[stored.index(b"\x18\x02", 4) :] if name == "bigquery" else stored
@@ -84,7 +84,7 @@ def test_every_precision_folds_to_what_the_system_builds(system, name, size):
         read = Sketch.from_bytes(native)
         assert read.precision == precision
         assert np.array_equal(read.registers, ours(name, keys, precision).registers)
-        for finer in (natives[one] for one in natives if one >= precision):
+        for finer in (natives[other] for other in natives if other >= precision):
             folded = Sketch.from_bytes(finer).downsize(precision)
             assert np.array_equal(folded.registers, read.registers)
             # At its lowest precisions, Airlift turns dense sooner than we do.
