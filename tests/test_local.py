@@ -1,5 +1,6 @@
 import copy
 import datetime as dt
+import json
 import math
 import pickle
 import subprocess
@@ -74,11 +75,25 @@ def test_a_refused_update_changes_nothing(values):
 
 
 @pytest.mark.parametrize("size", [500, 100_000])
-def test_a_refused_update_leaves_registers_as_they_were(size):
+@pytest.mark.parametrize("step", ["conversion", "hashing"])
+def test_a_refused_update_leaves_registers_as_they_were(size, step):
+    nested_too_deeply = json.loads("[" * 20 + "1" + "]" * 20)
+    refused = object() if step == "conversion" else nested_too_deeply
     sketch = Sketch().update(range(100_000))
-    with pytest.raises(TypeError):
-        sketch.update([*range(-size, 0), object()])
+    with pytest.raises(TypeError, match=r"cannot be counted|flatten it"):
+        sketch.update([*range(-size, 0), refused])
     assert sketch == Sketch().update(range(100_000))
+
+
+def test_small_sketches_of_different_values_are_not_equal():
+    assert Sketch().update([1, 2]) != Sketch().update([1, 3])
+
+
+def test_from_bytes_says_how_to_decode_text():
+    with pytest.raises(TypeError, match="not str; decode text with base64"):
+        Sketch.from_bytes("AgEHDgMMAAA=")
+    with pytest.raises(TypeError, match=r"not NoneType$"):
+        Sketch.from_bytes(None)
 
 
 def test_small_updates_raise_only_their_own_sketch():

@@ -163,6 +163,25 @@ def test_one_column_may_hold_every_format():
     assert sketch_column.validity(column).all()
 
 
+def test_a_postgres_merge_takes_the_narrower_registers():
+    empty_with_three_bits = bytes.fromhex("114b7f")
+    narrow = Sketch.from_bytes(empty_with_three_bits).update(range(5_000))
+    merged = narrow | built("postgres", range(5_000, 9_000))
+    expected = Sketch.from_bytes(empty_with_three_bits).update(range(9_000))
+    assert merged.to_bytes() == expected.to_bytes()
+
+
+def test_postgres_padding_is_not_read_as_a_register():
+    # p = 4 and 1-bit registers: the words 0001 1 and 0101 1, then six bits of padding.
+    registers = Sketch.from_bytes(bytes.fromhex("1304401ac0")).registers
+    assert np.flatnonzero(registers).tolist() == [1, 5]
+
+
+def test_redis_stays_dense_for_a_value_that_its_sparse_form_cannot_hold():
+    stored = b"HYLL\0" + bytes(10) + b"\x80" + bytes([33]) + bytes(12_287)
+    assert Sketch.from_bytes(stored).to_bytes() == stored
+
+
 def test_bigquery_keeps_its_key_types_apart():
     numbers = built("bigquery", [1])
     with pytest.raises(SketchError, match="INT64 is not compatible with one of STRING"):
@@ -215,6 +234,7 @@ def test_a_cut_or_lengthened_sketch_is_refused(name):
         ("0870180282070518182a0100", "do not fit its precision"),
         ("087018028207091002180f2014320101", "a different number of entries"),
         ("087018028207091001180f2014320120", "out of range"),
+        ("0870180282070a1002180f201432020100", "repeats an entry"),
         ("0870" + "1000" * 99, "too many fields"),
         ("087018018207021810", "version"),
         (b"\\x118b7f".hex(), r"unhex\(substring"),

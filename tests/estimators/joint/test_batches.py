@@ -64,23 +64,27 @@ def test_an_empty_batch():
 
 @pytest.mark.parametrize("share", [0, 0.01, 0.9])
 def test_joint_pairs_equals_joint(share, monkeypatch):
-    blocks = []
-
-    class RecordedBlock(BlockStatistic):
-        def __init__(self, *arguments):
-            super().__init__(*arguments)
-            blocks.append(self)
-
-    monkeypatch.setattr(batches, "BlockStatistic", RecordedBlock)
     a, b, _ = mixed_sets(50)
     b = b.take(np.arange(60))
     left, right = np.nonzero(seeded("pairs").random((len(a), len(b))) < share)
     order = seeded("shuffle").permutation(len(left))
-    found = estimators.joint_pairs(a, b, left[order], right[order])
     expected = estimators.joint_estimate(a.take(left[order]), b.take(right[order]))
-    assert bool(blocks) == (share > 0.5)
+    counted_alone = []
+
+    def count_and_record(sets, q):
+        counted_alone.append(len(sets[0]))
+        return count_patterns(sets, q)
+
+    monkeypatch.setattr(batches, "count_patterns", count_and_record)
+    found = estimators.joint_pairs(a, b, left[order], right[order])
     assert tuple(found) == estimators.JOINT_FIELDS
     np.testing.assert_array_equal(list(found.values()), list(expected.values()))
+    # Where most pairs are wanted, the matrix products must count most of them.
+    with_registers = np.count_nonzero(a.dense[left] | b.dense[right])
+    if share > 0.5:
+        assert sum(counted_alone) < with_registers / 2
+    else:
+        assert sum(counted_alone) == with_registers
 
 
 @pytest.mark.parametrize(("p", "q", "top"), [(4, 62, 63), (13, 0, 1), (13, 5, 0), (18, 20, 9)])

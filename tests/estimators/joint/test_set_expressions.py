@@ -90,3 +90,11 @@ def test_the_interval_of_a_sum_is_as_wide_as_its_error_and_not_the_sum_of_interv
 def test_coupons_give_a_segment_exactly():
     sets = draw_sets(seeded("exact segment"), [1, 2, 4, 8, 16, 32, 64], 3, 14)
     assert np.all(size_of("a ^ b ^ c", sets) == 1 + 2 + 8 + 64)
+
+
+def test_the_interval_of_a_segment_stays_within_the_sizes_of_its_sets():
+    small, large = draw_sets(seeded("limits"), [500, 10**9, 500], 20, 10)
+    _, _, upper = size_of("a & b", [small, large])
+    assert upper == pytest.approx(bounds(small)[1], abs=1)
+    _, lower, _ = size_of("a | (b - a)", [small, large])
+    assert np.all(lower >= np.floor(bounds(large)[0]))

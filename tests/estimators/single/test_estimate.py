@@ -123,3 +123,8 @@ def test_the_interval_of_a_large_set_has_the_known_standard_error():
     assert (upper - lower) / 2 / estimate(batch) == pytest.approx(
         math.sqrt(3 * math.log(2) - 1) / 128, rel=1e-3
     )
+
+
+def test_a_set_has_at_least_as_many_elements_as_occupied_registers():
+    lower, _ = bounds(sketches([1] * 3 + [0] * 13))
+    assert lower.tolist() == [3]
