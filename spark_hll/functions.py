@@ -241,9 +241,10 @@ def _apply(kernel: Callable[..., Any], *cols: ColumnOrName, **options: Any) -> C
 
 def _call(kernel: Callable[..., Any], cols: Sequence[ColumnOrName], **options: Any) -> Column:
     columns = list(map(as_column, cols))
-    # Any column may turn out to be the alias of a scalar subquery.
-    apply = udfs.apply if _install_rule("SubqueriesFirst", columns[0]) else udfs.apply_packed
-    return apply(kernel, *columns, **options)
+    # Any column may be the alias of a scalar subquery, which only the rule can see.
+    if _install_rule("SubqueriesFirst", columns[0]) and not udfs.has_subquery(columns):
+        return udfs.apply(kernel, *columns, **options)
+    return udfs.apply_packed(kernel, *columns, **options)
 
 
 def _install_rule(rule: planner_rules.Rule, column: Column) -> bool:

@@ -79,9 +79,13 @@ def apply_packed(kernel: Kernel, *columns: Column, **options: Any) -> Column:
     texts = list(map(expression_text, columns))
     names = [f"_{position}_{zlib.crc32(text.encode())}" for position, text in enumerate(texts)]
     packed = F.struct(*(column.alias(name) for column, name in zip(columns, names, strict=True)))
-    own_step = any(map(_SUBQUERY.search, texts))
-    udf = _udf(kernel, _with_options(kernel, options), packed=True, own_step=own_step)
+    udf = _udf(kernel, _with_options(kernel, options), packed=True, own_step=has_subquery(columns))
     return _null_if_any_null(kernel, columns, udf(packed))
+
+
+def has_subquery(columns: Sequence[Column]) -> bool:
+    """Whether a subquery is written in one of these columns. One behind an alias does not show."""
+    return any(_SUBQUERY.search(expression_text(column)) for column in columns)
 
 
 def register_sql_names(spark: SparkSession) -> None:

@@ -18,16 +18,14 @@ PIVOT = """SELECT * FROM (SELECT id % 2 AS half, id FROM range(9))
 
 
 @pytest.fixture
-def fresh(spark):
+def fresh(spark, monkeypatch):
     """The active session, with extensions of its own. `newSession` would share them."""
     context = spark.sparkContext
     package = context._jvm.org.apache.spark.sql
     java_class = getattr(package, "SparkSession" if spark.version < "4" else "classic.SparkSession")
     session = SparkSession(context, java_class(context._jsc.sc()))
-    java_class.setActiveSession(session._jsparkSession)
-    yield session
-    java_class.setActiveSession(spark._jsparkSession)
-    SparkSession._instantiatedSession = SparkSession._activeSession = spark
+    monkeypatch.setattr(SparkSession, "_activeSession", session)
+    return session
 
 
 def added_rules(session):
@@ -80,17 +78,25 @@ def test_a_users_function_is_planned_alike_whatever_its_name(spark):
     assert outcomes[0][0] == (len(only(sketch)[0]),)
 
 
-def test_with_the_switch_off_no_rule_is_added_and_column_functions_stay_right(fresh, tmp_path):
+def test_with_the_switch_off_no_rule_is_added(fresh):
     fresh.conf.set(ENABLED_SETTING, "false")
     with pytest.warns(UserWarning, match=f"{ENABLED_SETTING} is false.*join them"):
         hll.register(fresh)
-    subqueries = []
-    for size in (3, 5):
-        fresh.range(size).write.parquet(f"{tmp_path}/{size}")
-        subqueries.append(F.expr(f"(SELECT hll_sketch_agg(id) FROM parquet.`{tmp_path}/{size}`)"))
-    assert only(fresh.range(1).select(*map(H.estimate, subqueries))) == (3, 5)
-    H.sketch_agg("id")
+    H.sketch_agg("id"), H.estimate("sketch")
     assert added_rules(fresh) == []
+
+
+def test_column_functions_stay_right_with_the_switch_off(spark, tmp_path, session_settings):
+    subqueries = {}
+    for size in (3, 5):
+        spark.range(size).write.parquet(f"{tmp_path}/{size}")
+        query = f"(SELECT hll_sketch_agg(id) FROM parquet.`{tmp_path}/{size}`)"
+        subqueries[f"of_{size}"] = F.expr(query)
+    made_before = list(map(H.estimate, subqueries.values()))
+    session_settings(ENABLED_SETTING, "false")
+    assert only(spark.range(1).select(made_before)) == (3, 5)
+    by_alias = spark.range(1).withColumns(subqueries).select(*map(H.estimate, subqueries))
+    assert only(by_alias) == (3, 5)
 
 
 @pytest.mark.parametrize(
