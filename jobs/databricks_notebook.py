@@ -42,8 +42,8 @@ spark.range(400_000).selectExpr(
 
 # MAGIC %md
 # MAGIC ## The daily job
-# MAGIC One call adds the past, and then one a day keeps the table current. Days may overlap, come
-# MAGIC late or come twice: no user is counted again.
+# MAGIC The first call adds all earlier days. After that, one call a day keeps the table current.
+# MAGIC Batches may overlap, arrive late or arrive twice: no user is counted again.
 
 # COMMAND ----------
 

@@ -1,7 +1,5 @@
 """The `spark-hll` command. Only `main` is public."""
 
-from __future__ import annotations
-
 import os
 import sys
 from collections.abc import Sequence
@@ -49,7 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:
-        # `| head` has seen enough. Python would complain again when it flushes at exit.
+        # The reader, such as `head`, has quit. Keep Python's flush at exit from failing too.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except Exception as error:

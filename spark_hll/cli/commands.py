@@ -1,11 +1,8 @@
-"""What each command does between its command line and its output."""
-
-from __future__ import annotations
+"""Run a parsed command line: read the input, call the public API, and output the result."""
 
 from argparse import Namespace
-from typing import TYPE_CHECKING
 
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 import spark_hll as hll
@@ -16,7 +13,7 @@ from spark_hll.cli.console import show, table
 from spark_hll.cli.demo import demo
 from spark_hll.cli.errors import CommandError, require
 from spark_hll.cli.input.sources import Input
-from spark_hll.cli.output import PICTURES, RESULTS, Output, print_rows, refuse_to_touch
+from spark_hll.cli.output import PICTURES, RESULTS, Output, print_rows, refuse_overlap
 from spark_hll.cli.rollup import rollup, stream
 from spark_hll.cli.session import session
 from spark_hll.core.formats import scheme_of
@@ -28,84 +25,45 @@ from spark_hll.spark.arguments import quoted, resolve_sketch
 from spark_hll.spark.group_by import aggregated
 from spark_hll.workers import kernels
 
-
-def inspect(spark: SparkSession, source: Input, args: Namespace) -> None:
-    """Print a row for each scheme. With damaged sketches, list their rows and fail."""
-    stored = source.read_sketches(spark, labels=None)
-    sketch, name, _ = resolve_sketch(stored, args.sketch)
-    is_valid = H.is_valid(sketch)
-    # Spark runs a UDF on every row, whatever `when` surrounds it, so its input is what is masked.
-    sound = F.when(is_valid, sketch)
-    facts = stored.select(
-        F.when(sketch.isNull(), "null").when(is_valid, "valid").otherwise("damaged").alias("state"),
-        F.abs(udfs.apply(kernels.scheme_code, sound)).alias("scheme"),
-        F.length(sketch).alias("bytes"),
-        H.estimate(sound).alias("estimate"),
-    )
-    summary = aggregated(
-        facts,
-        ["state", "scheme"],
-        F.count("*").alias("sketches"),
-        F.sum("bytes").alias("bytes"),
-        F.min("estimate").alias("smallest"),
-        F.max("estimate").alias("largest"),
-    )
-    rows = sorted(summary.collect(), key=lambda row: (row.state != "valid", row.state, row.scheme))
-    schemes = [row.scheme and scheme_of(row.scheme) for row in rows]
-    # The format is shown where there is another than ours.
-    facets = ["name"] * any(one and one.is_foreign for one in schemes) + ["precision"]
-    cells = [
-        [row.state, *(getattr(scheme, facet, None) for facet in facets), *row[2:]]
-        for row, scheme in zip(rows, schemes, strict=True)
-    ]
-    show(*table(["state", *["format", "precision"][-len(facets) :], *summary.columns[2:]], cells))
-
-    if damaged := sum(row.sketches for row in rows if row.state == "damaged"):
-        show("")
-        start = F.substring(sketch, 1, 8)
-        print_rows(stored.where(sketch.isNotNull() & ~is_valid).withColumn(name, start))
-        raise CommandError(f"damaged sketches: {damaged:,}. Build the listed rows again.")
-
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-# A file gets all columns. These fit a terminal.
-_PAIR_HEADLINE = "a b intersection intersection_lower intersection_upper only_a only_b jaccard"
-_GROWTH_HEADLINE = "active new new_lower new_upper retained returned churned"
-_TASKS = {"inspect": inspect, "rollup": rollup, "stream": stream}
+# The columns that fit in a terminal. A file gets all columns.
+_PAIR_COLUMNS = "a b intersection intersection_lower intersection_upper only_a only_b jaccard"
+_GROWTH_COLUMNS = "active new new_lower new_upper retained returned churned"
 
 
 def run(args: Namespace) -> None:
-    """Check all that needs no Spark, then start it and do the work."""
+    """Make the checks that need no Spark, then start Spark and run the command."""
     if args.command == "demo":
         return demo(args)
-    _complete(args)
+    _check_flags(args)
+    _fill_in_defaults(args)
     source = Input(args)
     output = None if args.output is None else Output.claim(args.output, RESULTS, args.overwrite)
     picture = None if args.plot is None else Output.claim(args.plot, PICTURES, args.overwrite)
     if picture:
         require("matplotlib", extra="plot")
 
-    only_builds = bool(args.key) and args.command in ("sketch", "count")
-    small_rows = only_builds and args.scheme.precision <= DEFAULT_PRECISION
+    only_sketches = bool(args.key) and args.command in ("sketch", "count")
+    small_rows = only_sketches and args.scheme.precision <= DEFAULT_PRECISION
     with session(args.command, verbose=args.verbose, small_rows=small_rows) as spark:
-        if args.command in _TASKS:
-            return _TASKS[args.command](spark, source, args)
+        if command := {"inspect": _inspect, "rollup": rollup, "stream": stream}.get(args.command):
+            return command(spark, source, args)
         for target in filter(None, (output, picture)):
-            refuse_to_touch(source.locations(spark), target.location)
-        answer = _answer(_sketches(spark, source, args), args)
+            refuse_overlap(source.locations(spark), target.location)
+        result = _result(_sketches(spark, source, args), args)
         if not picture:
-            return _deliver(answer, args, output)
+            return _write_or_print(result, args, output)
+        from spark_hll import plot
+
+        draw = plot.rolling if args.command == "cumulative" else getattr(plot, args.command)
         try:
-            picture.draw(_figure(answer.cache(), args.command))
-            _deliver(answer, args, output)
+            picture.draw(draw(result.cache()))
+            _write_or_print(result, args, output)
         finally:
-            answer.unpersist()
+            result.unpersist()
 
 
-def _complete(args: Namespace) -> None:
-    """Refuse flags that would have no effect, and fill in the defaults that depend on others."""
+def _check_flags(args: Namespace) -> None:
+    """Refuse flags that contradict each other or would have no effect."""
     if args.key and args.sketch:
         raise CommandError("--key counts events and --sketch reads sketches: pass only one.")
     if args.precision is not None and not args.key:
@@ -115,9 +73,14 @@ def _complete(args: Namespace) -> None:
     if args.unit and not args.time:
         raise CommandError("--unit needs --time, the column of dates or timestamps.")
     if args.command == "rolling":
-        _check_window_length(args)
+        lengths = [*(args.periods or []), *([] if args.days is None else [args.days])]
+        if len(lengths) != 1 or (args.days is not None and args.unit not in (None, "day")):
+            raise CommandError("give one window length: --days 7, or --periods 3 --unit month.")
     if args.window:
         Windows.parse(args.window)
+
+
+def _fill_in_defaults(args: Namespace) -> None:
     args.unit = args.unit or "day"
     args.by = args.by or []
     args.sketch = args.sketch or "sketch"
@@ -125,21 +88,15 @@ def _complete(args: Namespace) -> None:
     args.scheme = chosen_scheme(args.sketch_format or "datasketches", precision)
 
 
-def _check_window_length(args: Namespace) -> None:
-    lengths = [*(args.periods or []), *([] if args.days is None else [args.days])]
-    if len(lengths) != 1 or (args.days is not None and args.unit not in (None, "day")):
-        raise CommandError("give one length for the window: --days 7, or --periods 3 --unit month.")
-
-
 def _sketches(spark: SparkSession, source: Input, args: Namespace) -> DataFrame:
-    """The stored sketches, or with --key new ones, for each group that the command tells apart."""
+    """The stored sketches, or with --key new ones, grouped by --by, --label and --time."""
     groups = [*args.by, *filter(None, (args.label, args.time))]
     if not args.key:
         return source.read_sketches(spark, groups)
     return source.sketch(spark, args.key, groups, args.scheme)
 
 
-def _answer(sketches: DataFrame, args: Namespace) -> DataFrame:
+def _result(sketches: DataFrame, args: Namespace) -> DataFrame:
     options = {"sketch": args.sketch, "by": args.by}
     timed = {**options, "unit": args.unit}
     unions = {**timed, "since": args.since, "fill": args.fill}
@@ -147,9 +104,8 @@ def _answer(sketches: DataFrame, args: Namespace) -> DataFrame:
         case "overlap":
             return hll.overlap(sketches, args.label, **options)
         case "similar":
-            threshold = args.threshold
             return hll.similarity_join(
-                sketches, args.label, threshold=threshold, sketch=args.sketch
+                sketches, args.label, threshold=args.threshold, sketch=args.sketch
             )
         case "venn":
             return hll.venn(sketches, args.label, **options)
@@ -169,23 +125,58 @@ def _answer(sketches: DataFrame, args: Namespace) -> DataFrame:
             return sketches if args.key else hll.merge(sketches, **options)
 
 
-def _deliver(rows: DataFrame, args: Namespace, output: Output | None) -> None:
+def _write_or_print(rows: DataFrame, args: Namespace, output: Output | None) -> None:
     if args.command in ("count", "rolling", "cumulative"):
         rows = with_counts(rows, rows.columns[:-1], check_confidence(args.confidence))
     if output:
         output.write(rows, ends_in_sketches=args.command in ("sketch", "merge"))
     elif args.command in ("overlap", "similar"):
         groups = rows.columns[: len(args.by)]
-        print_rows(rows.select(*map(quoted, groups), *_PAIR_HEADLINE.split()))
+        print_rows(rows.select(*map(quoted, groups), *_PAIR_COLUMNS.split()))
     elif args.command == "growth":
-        labels = rows.columns[: -len(GROWTH_FIELDS)]
-        print_rows(rows.select(*map(quoted, labels), *_GROWTH_HEADLINE.split()))
+        groups = rows.columns[: -len(GROWTH_FIELDS)]
+        print_rows(rows.select(*map(quoted, groups), *_GROWTH_COLUMNS.split()))
     else:
         print_rows(rows)
 
 
-def _figure(answer: DataFrame, command: str) -> Figure:
-    from spark_hll import plot
+def _inspect(spark: SparkSession, source: Input, args: Namespace) -> None:
+    """Print a summary of the stored sketches. If some are damaged, list their rows and fail."""
+    stored = source.read_sketches(spark, by=None)
+    sketch, name, _ = resolve_sketch(stored, args.sketch)
+    summary = _summary_by_scheme(stored, sketch)
+    rows = sorted(summary.collect(), key=lambda row: (row.state != "valid", row.state, row.scheme))
+    schemes = [row.scheme and scheme_of(row.scheme) for row in rows]
+    shown = {"format": "name", "precision": "precision"}  # Headings, and attributes of a scheme.
+    if not any(scheme and scheme.is_foreign for scheme in schemes):
+        del shown["format"]
+    cells = [
+        [row.state, *(getattr(scheme, attribute, None) for attribute in shown.values()), *row[2:]]
+        for row, scheme in zip(rows, schemes, strict=True)
+    ]
+    show(*table(["state", *shown, *summary.columns[2:]], cells))
+    if count := sum(row.sketches for row in rows if row.state == "damaged"):
+        show("")
+        damaged = stored.where(sketch.isNotNull() & ~H.is_valid(sketch))
+        print_rows(damaged.withColumn(name, F.substring(sketch, 1, 8)))
+        raise CommandError(f"damaged sketches: {count:,}. Build the listed rows again.")
 
-    figure: Figure = getattr(plot, "rolling" if command == "cumulative" else command)(answer)
-    return figure
+
+def _summary_by_scheme(stored: DataFrame, sketch: Column) -> DataFrame:
+    is_valid = H.is_valid(sketch)
+    # Spark runs a UDF on every row, even inside `when`, so we mask the UDF's input instead.
+    valid = F.when(is_valid, sketch)
+    facts = stored.select(
+        F.when(sketch.isNull(), "null").when(is_valid, "valid").otherwise("damaged").alias("state"),
+        F.abs(udfs.apply(kernels.scheme_code, valid)).alias("scheme"),
+        F.length(sketch).alias("bytes"),
+        H.estimate(valid).alias("estimate"),
+    )
+    return aggregated(
+        facts,
+        ["state", "scheme"],
+        F.count("*").alias("sketches"),
+        F.sum("bytes").alias("bytes"),
+        F.min("estimate").alias("smallest"),
+        F.max("estimate").alias("largest"),
+    )

@@ -1,7 +1,5 @@
 """What the terminal shows: results on stdout, notes and progress on stderr."""
 
-from __future__ import annotations
-
 import logging
 import sys
 import threading
@@ -24,13 +22,13 @@ def show(*lines: str) -> None:
     """Print part of the result."""
     if sys.stderr.isatty():
         print(_ERASE_LINE, end="", file=sys.stderr, flush=True)
-    # A terminal that lacks a letter gets its escape.
+    # Escape the characters that the terminal's encoding lacks.
     encoding = sys.stdout.encoding or "utf-8"
     print("\n".join(lines).encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> list[str]:
-    """Lay out rows in columns, with numbers to the right."""
+    """Lay out rows in columns, with numbers aligned to the right."""
     columns = []
     for name, *values in zip(header, *rows, strict=True):
         cells = [_printable(str(name)), *map(_cell, values)]
@@ -44,13 +42,13 @@ def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> list[str]:
 
 @contextmanager
 def without_library_noise() -> Iterator[None]:
-    """pyspark warns of newer pandas and logs errors as JSON, and py4j logs Ctrl-C as a crash."""
+    """Hide all logs and pyspark's warnings. Otherwise py4j logs Ctrl-C as a crash, for example."""
     level = logging.root.manager.disable
     logging.disable(logging.CRITICAL)
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="pyspark")
-            # The command always tries to read directly, and its user has not asked it to.
+            # The command always passes direct=True, so this warning is not the user's doing.
             warnings.filterwarnings("ignore", "direct=True has no effect")
             warnings.showwarning = lambda message, *_, **__: note(f"Warning: {message}")
             yield
@@ -60,7 +58,7 @@ def without_library_noise() -> Iterator[None]:
 
 @contextmanager
 def progress(describe: Callable[[], str]) -> Iterator[None]:
-    """Keep one line of a terminal up to date while the block runs. A log file gets none of it."""
+    """Update a status line while the block runs, but only if stderr is a terminal."""
     if not sys.stderr.isatty():
         yield
         return
@@ -93,7 +91,7 @@ def _cell(value: object) -> str:
 
 
 def _printable(text: str) -> str:
-    """Spell out control characters, so that data cannot steer the terminal."""
+    """Escape control characters, so that data cannot send commands to the terminal."""
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 

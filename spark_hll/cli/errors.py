@@ -1,26 +1,24 @@
-"""Failures as one line, wherever they were raised: driver, JVM or Python worker."""
-
-from __future__ import annotations
+"""Reduce any error to one line, whether it comes from the driver, the JVM or a worker."""
 
 import re
 from importlib.util import find_spec
 
-# Spark hands over a worker's or the JVM's exception as the text of its stack trace.
+# An exception from a worker or the JVM reaches us as the text of its stack trace.
 _CAUSES = [
     re.compile(r"^[\w.]*\b(?:CommandError|SketchError): (.+)", re.MULTILINE),
     re.compile(r"CommandError: (.+?)(?: SQLSTATE: \w+)?$", re.MULTILINE),
     re.compile(r"^\s*(?:ValueError|TypeError|OSError|pyarrow\.lib\.\w+): (.+)", re.MULTILINE),
     re.compile(r"(\[[A-Z_.]{8,}\] .+?)(?: SQLSTATE: .*)?$", re.MULTILINE),
 ]
-_LONGEST = 600
+_MAX_LENGTH = 600
 
 
 class CommandError(ValueError):
-    """A mistake of the user's. The message names the cause and the fix."""
+    """A mistake by the user. The message names the cause and the fix."""
 
 
 def require(module: str, *, extra: str) -> None:
-    """Refuse to go on without an optional dependency."""
+    """Stop if an optional dependency is not installed."""
     if find_spec(module) is None:
         raise CommandError(f'{module} is not installed: run pip install "spark-hll[{extra}]".')
 
@@ -32,8 +30,8 @@ def explain(error: Exception) -> str:
         return text
     for cause in _CAUSES:
         if found := cause.search(text):
-            return found[1][:_LONGEST]
-    first_line = text.partition("\n")[0][:_LONGEST]
+            return found[1][:_MAX_LENGTH]
+    first_line = text.partition("\n")[0][:_MAX_LENGTH]
     if isinstance(error, ValueError | TypeError | OSError):
         return first_line
     return f"{type(error).__name__}: {first_line} (--verbose shows more)"

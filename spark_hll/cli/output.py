@@ -1,4 +1,4 @@
-"""Where results go: the terminal, or files that appear whole and replace nothing unasked."""
+"""Print a result, or write it to a file that appears only when it is complete."""
 
 from __future__ import annotations
 
@@ -15,7 +15,6 @@ from pyspark.sql.types import ArrayType, BinaryType, NumericType, StringType, St
 
 from spark_hll.cli.console import note, show, table
 from spark_hll.cli.errors import CommandError
-from spark_hll.cli.input.casts import text_of_sketches
 from spark_hll.spark.arguments import quoted
 from spark_hll.storage.path import SCRATCH_PREFIX, Location, scratch_in
 
@@ -39,7 +38,7 @@ class Output:
 
     @classmethod
     def claim(cls, path: str, suffixes: Sequence[str], overwrite: bool) -> Output:
-        """Check the place before any work is done."""
+        """Check that the path can be written, before any work is done."""
         output = cls(Location.parse(path), overwrite)
         if output.location.suffix not in suffixes:
             choices = " or ".join(suffix or "no suffix" for suffix in suffixes)
@@ -54,7 +53,9 @@ class Output:
                 rows.write.parquet(staged.uri)
                 return
             if ends_in_sketches:
-                rows = rows.withColumn(rows.columns[-1], text_of_sketches(quoted(rows.columns[-1])))
+                # Some versions of Spark break base64 into lines.
+                encoded = F.regexp_replace(F.base64(quoted(rows.columns[-1])), r"\s", "")
+                rows = rows.withColumn(rows.columns[-1], encoded)
             parts = staged.parent / "parts"
             rows = rows.repartition(1).sortWithinPartitions(*map(quoted, rows.columns))
             if self.location.suffix == ".csv":
@@ -82,14 +83,14 @@ class Output:
 
     @contextmanager
     def _staged(self) -> Iterator[Location]:
-        """Lend a place to write, and put what is there in the output's place if all went well."""
+        """Yield a temporary path, and rename it to the output if the block succeeds."""
         target = self.location
         with scratch_in(target.parent) as scratch:
             staged = scratch / "result"
             yield staged
             self._check_free()
-            # No rename replaces a folder. The old one lies outside the scratch folder, so that
-            # it outlives a failure between the two renames.
+            # A rename cannot replace a folder, so we move the old output away first. It goes
+            # outside the scratch folder, so that it survives a failure between the two renames.
             old = target.parent / f"{SCRATCH_PREFIX}replaced-{uuid.uuid4().hex}"
             if target.exists() and (target.is_folder() or staged.is_folder()):
                 target.move_to(old)
@@ -98,8 +99,8 @@ class Output:
         note(f"Wrote {target}")
 
 
-def refuse_to_touch(inputs: Sequence[Location], target: Location) -> None:
-    """A target that is, holds or lies in an input would destroy it or be read as part of it."""
+def refuse_overlap(inputs: Sequence[Location], target: Location) -> None:
+    """Writing over an input would destroy it, and writing inside one would add to it."""
     for source in inputs:
         if source.is_within(target) or target.is_within(source):
             raise CommandError(f"{target} overlaps the input {source}: write somewhere else.")
@@ -108,7 +109,7 @@ def refuse_to_touch(inputs: Sequence[Location], target: Location) -> None:
 def print_rows(rows: DataFrame) -> None:
     """Print the first rows, sorted by their columns from left to right."""
     first = rows.orderBy(*map(quoted, rows.columns)).limit(_PRINTED_ROWS + 1)
-    found = first.select(*map(_plain, rows.schema)).collect()
+    found = first.select(*map(_formatted, rows.schema)).collect()
     show(*table(rows.columns, found[:_PRINTED_ROWS]))
     if len(found) > _PRINTED_ROWS:
         note(f"These are the first {_PRINTED_ROWS:,} rows: --output writes them all.")
@@ -118,8 +119,8 @@ def _is_result_folder(folder: Location) -> bool:
     return all(re.fullmatch(_RESULT_FILE, child.name) for child in folder.children())
 
 
-def _plain(field: StructField) -> Column:
-    """A number as it is, and all else as Spark's text: Python would show times in its own zone."""
+def _formatted(field: StructField) -> Column:
+    """Let Spark format all but numbers, because Python would show times in its own time zone."""
     value = quoted(field.name)
     if isinstance(field.dataType, ArrayType):
         value = F.array_join(value.cast("array<string>"), " & ", "NULL")
@@ -131,8 +132,8 @@ def _plain(field: StructField) -> Column:
 
 
 def _write_csv(rows: DataFrame, folder: Location) -> None:
-    """A leading apostrophe keeps a spreadsheet from running a label as a formula."""
-    rows = rows.select(*map(_plain, rows.schema))
+    """A leading apostrophe keeps a spreadsheet from running a value as a formula."""
+    rows = rows.select(*map(_formatted, rows.schema))
     cells = [
         F.regexp_replace(quoted(field.name), _FORMULA_START, "'")
         if isinstance(field.dataType, StringType)

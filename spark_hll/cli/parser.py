@@ -1,11 +1,8 @@
-"""The commands and their flags. Every name here is kept for good."""
-
-from __future__ import annotations
+"""The commands and their flags. These names are public, and must not change."""
 
 import argparse
 import codecs
-from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 from spark_hll import __version__
 from spark_hll.analysis.units import UNITS
@@ -28,10 +25,10 @@ def _periods(text: str) -> list[int]:
 
 
 def _delimiter(text: str) -> str:
-    mark = text.replace(r"\t", "\t")
-    if len(mark) != 1:
+    delimiter = text.replace(r"\t", "\t")
+    if len(delimiter) != 1:
         raise argparse.ArgumentTypeError(r"give one character, or \t for a tab")
-    return mark
+    return delimiter
 
 
 def _encoding(text: str) -> str:
@@ -53,21 +50,19 @@ _FLAGS = {
     "--time": _flag("COLUMN", "the column of dates or timestamps"),
     "--days": _flag("N", "the length of the window in calendar days", type=int),
     "--periods": _flag(
-        "N,N", "in the unit: a window's length, or the offsets from each start", type=_periods
+        "N,N", "in --unit: the window's length, or retention's offsets", type=_periods
     ),
     "--unit": _flag("UNIT", f"of time: {', '.join(UNITS)} (default: day)", choices=UNITS),
-    "--reset": _flag(
-        "UNIT", "start anew in each of these, as for the month to date", choices=UNITS
-    ),
-    "--since": _flag("DATE", "start the result here; unlike --where, it still looks further back"),
-    "--fill": _flag(None, "give idle periods a row too", action="store_true"),
+    "--reset": _flag("UNIT", "restart the count, as for the month to date", choices=UNITS),
+    "--since": _flag("DATE", "the first period to show; unlike --where, it uses earlier rows"),
+    "--fill": _flag(None, "also give a row to periods without events", action="store_true"),
     "--cohort": _flag(
         None,
-        "follow all of a start's keys, or the new (default: active)",
+        "follow all keys of a period, or only its new ones (default: active)",
         choices=("active", "new"),
     ),
-    "--threshold": _flag("JACCARD", "the least similarity to report, up to 1", type=float),
-    "--precision": _flag("P", "2^P registers a sketch, from 4 to 21 (default: 14)", type=int),
+    "--threshold": _flag("JACCARD", "the lowest similarity to report, up to 1", type=float),
+    "--precision": _flag("P", "2^P registers per sketch, from 4 to 21 (default: 14)", type=int),
     "--sketch-format": _flag(
         None,
         "the system whose sketches to build, at its default precision (default: datasketches)",
@@ -76,8 +71,8 @@ _FLAGS = {
     "--confidence": _flag("LEVEL", "of the interval (default: 0.95)", type=float, default=0.95),
     "--window": _flag("DURATION", "keep a sketch for each window, such as '1 hour' or '1 week'"),
     "--watermark": _flag("DURATION", "how late events may be (default: '1 day')", default="1 day"),
-    "--checkpoint": _flag("FOLDER", "where the stream keeps its place"),
-    "--once": _flag(None, "take what has arrived, then stop", action="store_true"),
+    "--checkpoint": _flag("FOLDER", "where the stream records its progress"),
+    "--once": _flag(None, "process the available events, then stop", action="store_true"),
     "--output": _flag("PATH", "where to write: a Parquet folder, or a .csv or .jsonl file"),
     "--into": _flag("FOLDER", "the Parquet folder or Delta table of sketches to add to"),
     "--into-table": _flag("NAME", "the Delta or Iceberg table in the catalog to add to"),
@@ -98,14 +93,14 @@ _FLAGS = {
     "--type": _flag(
         "COLUMN=TYPE", f"convert to one of {', '.join(TYPES)}", action="append", type=_column_type
     ),
-    "--date-format": _flag("PATTERN", "how text spells dates that could be misread, as d/M/yyyy"),
+    "--date-format": _flag("PATTERN", "the format of ambiguous dates, such as d/M/yyyy"),
     "--epoch": _flag(
         None,
-        "times are numbers, counted from 1970",
+        "read numbers as times since 1970, in this unit",
         choices=("seconds", "milliseconds", "microseconds"),
     ),
     "--encoding": _flag(
-        "NAME", "of text without a byte-order mark (default: UTF-8)", type=_encoding
+        "NAME", "of text without a byte-order delimiter (default: UTF-8)", type=_encoding
     ),
     "--delimiter": _flag("CHAR", "of CSV fields (default: detect , ; tab or |)", type=_delimiter),
     "--verbose": _flag(None, "show Spark's log and full tracebacks", action="store_true"),
@@ -115,8 +110,9 @@ _READING_TEXT = f"{_READING} --encoding --delimiter"
 _ANALYSIS = f"--key --sketch --precision --sketch-format --output --overwrite {_READING_TEXT}"
 
 
-@dataclass(frozen=True)
-class _Command:
+class _Command(NamedTuple):
+    """Flags are separated by spaces. `--a|--b` requires exactly one of the two."""
+
     summary: str
     required: str
     optional: str
@@ -211,7 +207,7 @@ _COMMANDS = {
 }
 
 
-class _Parser(argparse.ArgumentParser):
+class _OneLineErrorParser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # An abbreviation that works today would break when a flag is added.
         formatter = argparse.RawDescriptionHelpFormatter
@@ -222,8 +218,8 @@ class _Parser(argparse.ArgumentParser):
 
 
 def build_parser() -> argparse.ArgumentParser:
-    """A parser whose result has every flag, with None for those that the command lacks."""
-    parser = _Parser(
+    """The parsed result has every flag, with None for those that the command does not take."""
+    parser = _OneLineErrorParser(
         prog="spark-hll",
         description="Distinct counts and set overlaps with error bars, on HyperLogLog sketches.",
         epilog=_examples("count", "sketch", "overlap"),

@@ -1,7 +1,5 @@
 """The Spark session of a command: the caller's, spark-submit's, or a new one on this machine."""
 
-from __future__ import annotations
-
 import os
 import shutil
 import sys
@@ -25,9 +23,9 @@ _CONF = files("spark_hll.cli") / "conf"
 
 @contextmanager
 def session(command: str, *, verbose: bool, small_rows: bool = False) -> Iterator[SparkSession]:
-    """Lend the active session as it is, or start one and stop it afterwards.
+    """Use the active session unchanged, or start one and stop it afterwards.
 
-    `small_rows` says that no batch on its way to Python can come near 2 GB.
+    `small_rows` promises that every Arrow batch sent to Python stays far below 2 GB.
     """
     if active := _active_session():
         yield active
@@ -59,7 +57,7 @@ def _active_session() -> SparkSession | None:
 
 def _launch(builder: SparkSession.Builder, verbose: bool) -> SparkSession:
     _require_java()
-    # Spark would take the python3 on PATH, which lacks our packages unless they are activated.
+    # By default Spark runs the python3 on PATH, which may not have our packages.
     os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
     spark_home = os.environ.get("SPARK_HOME")
     has_settings = "SPARK_CONF_DIR" in os.environ or (
@@ -70,7 +68,7 @@ def _launch(builder: SparkSession.Builder, verbose: bool) -> SparkSession:
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
     if verbose:
         return builder.getOrCreate()
-    # Java prints warnings that no log setting reaches, so it inherits a file for its stderr.
+    # Java prints warnings that no log setting turns off, so we send its stderr to a file.
     with tempfile.TemporaryFile() as log:
         try:
             with _stderr_to(log.fileno()):
@@ -78,16 +76,16 @@ def _launch(builder: SparkSession.Builder, verbose: bool) -> SparkSession:
         except PySparkException as error:
             log.seek(0)
             lines = log.read().decode(errors="replace").splitlines()
-            said = " ".join(line.strip() for line in lines if not line.startswith("\tat "))
+            output = " ".join(line.strip() for line in lines if not line.startswith("\tat "))
             raise CommandError(
-                f"Spark did not start (Spark 4 needs Java 17 or newer): {said[:400] or error}"
+                f"Spark did not start (Spark 4 needs Java 17 or newer): {output[:400] or error}"
             ) from error
 
 
 def _require_java() -> None:
     if home := os.environ.get("JAVA_HOME"):
         if not shutil.which("java", path=Path(home, "bin")):
-            raise CommandError(f"JAVA_HOME is {home}, which has no bin/java: correct or unset it.")
+            raise CommandError(f"JAVA_HOME is {home}, which has no bin/java: fix or unset it.")
     elif not shutil.which("java"):
         raise CommandError("Spark needs Java and none was found: install Java 17 or set JAVA_HOME.")
 

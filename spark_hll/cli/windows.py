@@ -1,4 +1,4 @@
-"""--window: on the local calendar, unless a table's windows are already counted from 1970."""
+"""Align --window to the local calendar, or to 1970 in UTC if the table already does that."""
 
 from __future__ import annotations
 
@@ -10,34 +10,34 @@ from pyspark.sql import functions as F
 from spark_hll.analysis.periods import Windows
 from spark_hll.cli.console import note
 from spark_hll.cli.errors import CommandError
-from spark_hll.tables.base import Table
+from spark_hll.tables.base import TargetTable
 
 WINDOW_START = "window_start"
 _WINDOW = "_spark_hll_window"
-# In a recipe, after the length. Without it, the windows are those of Spark's `window`.
+# Stored after the length in a table's metadata. Without it, the windows are Spark's `window`.
 _LOCAL = " on the local calendar"
 
 
 @dataclass(frozen=True)
 class Windowing:
-    """The windows of one table. It keeps the alignment that it began with, so none mix."""
+    """The windows of one table. A table keeps its first alignment, so that two never mix."""
 
     length: str
     from_1970: bool
 
     @classmethod
-    def of(cls, spark: SparkSession, table: Table, sketch: str, length: str) -> Windowing:
+    def of(cls, spark: SparkSession, table: TargetTable, sketch: str, length: str) -> Windowing:
         windows = Windows.parse(length)
         from_1970 = _is_from_1970(table, sketch, windows)
         if from_1970 and _alignment_matters(spark, windows):
             note(
-                f"The windows of {table} are counted from 1970 in UTC, and stay so. For windows on "
+                f"The windows of {table} are counted from 1970 in UTC, and will stay so. For "
                 "the local calendar, with weeks from Monday, build a new table from the events."
             )
         return cls(length, from_1970)
 
     @property
-    def in_recipe(self) -> str:
+    def in_metadata(self) -> str:
         return self.length.lower().removesuffix("s") + ("" if self.from_1970 else _LOCAL)
 
     def start(self, time: Column) -> Column:
@@ -46,22 +46,22 @@ class Windowing:
         return windows.start_from_1970(time) if self.from_1970 else windows.edges(time)[0]
 
     def in_stream(self, events: DataFrame, time: str) -> tuple[DataFrame, Column]:
-        """The events, and a struct to group them by, whose state Spark drops at the watermark."""
+        """The events, and the window column to group by. Spark drops its state at the watermark."""
         if self.from_1970:
             return events, F.window(time, self.length)
         start, end = Windows.parse(self.length).edges(F.col(time))
         window = F.struct(start.alias("start"), end.alias("end"))
-        # As Spark's `window` does, hand on the metadata that marks a watermark.
+        # Like Spark's `window`, we copy the metadata that marks the watermark column.
         marked = window.alias(_WINDOW, metadata=events.schema[time].metadata)
         return events.select("*", marked), F.col(_WINDOW)
 
 
-def _is_from_1970(table: Table, sketch: str, windows: Windows) -> bool:
-    if not table.layout:
+def _is_from_1970(table: TargetTable, sketch: str, windows: Windows) -> bool:
+    if not table.definition:
         return False
-    if "window" in (recipe := table.layout.recipe(sketch)):
-        return recipe["window"] != "none" and not recipe["window"].endswith(_LOCAL)
-    # Something else wrote the table, and only its rows can tell.
+    if "window" in (metadata := table.definition.metadata(sketch)):
+        return metadata["window"] != "none" and not metadata["window"].endswith(_LOCAL)
+    # Another program wrote the table, so we infer the alignment from its rows.
     rows, start = table.rows(), F.col(WINDOW_START)
     if (WINDOW_START, "timestamp") not in rows.dtypes:
         return False
@@ -76,7 +76,7 @@ def _is_from_1970(table: Table, sketch: str, windows: Windows) -> bool:
 
 
 def _alignment_matters(spark: SparkSession, windows: Windows) -> bool:
-    """Whether the two differ in the past year. In UTC, only weeks do."""
+    """Whether the two alignments differed in the past year. In UTC, they do only for weeks."""
     if windows.months:
         return False
     time = F.timestamp_seconds(F.unix_timestamp() - F.col("id") * 86_400)

@@ -1,10 +1,9 @@
-"""From a path as Spark users write it to a pyarrow file system and a path on it."""
+"""Turn a path, as Spark users write it, into a pyarrow file system and a path on that."""
 
 import os
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from pyarrow import fs
 from pyspark.sql import SparkSession
@@ -15,7 +14,7 @@ from spark_hll.storage.globs import escaped
 Lookup = Callable[[str], str | None]
 
 URI = re.compile(r"(?P<scheme>\w[\w+.-]+):(?://(?P<host>[^/?]*))?(?P<path>[/?].*)?", re.DOTALL)
-# A question mark is otherwise a wildcard, or part of a name.
+# The options of pyarrow's URIs. Any other question mark is a wildcard or part of a name.
 _OPTIONS = re.compile(
     r"\?(region|scheme|endpoint_override|allow_\w+|tls_\w+|smart_defaults|location|project_id"
     r"|retry_limit_seconds|user|replication|buffer_size|default_block_size|kerb_ticket|\w+_authority"
@@ -32,12 +31,12 @@ _S3_KEYS = {"access_key", "secret_key", "session_token"}
 
 
 def has_scheme(location: str) -> bool:
-    """Whether a location names its store."""
+    """Whether a location starts with a scheme, such as `s3a:` or `file:`."""
     return bool(URI.fullmatch(location))
 
 
-def locate(location: str | os.PathLike[str], settings: Lookup) -> tuple[Any, str]:
-    """The file system, which workers get a copy of, and the path, with any wildcards left in."""
+def locate(location: str | os.PathLike[str], settings: Lookup) -> tuple[fs.FileSystem, str]:
+    """The file system, which can be sent to workers, and the path, with its wildcards."""
     text = os.fspath(location)
     uri = URI.fullmatch(text)
     if not uri or uri["scheme"] == "file":
@@ -64,26 +63,32 @@ def locate(location: str | os.PathLike[str], settings: Lookup) -> tuple[Any, str
 def spark_name(
     spark: SparkSession, location: str | os.PathLike[str], pattern: str, matches: list[str]
 ) -> str | None:
-    """What Spark calls a location, whose pattern has these matches. None if it has no name."""
+    """The path to give Spark for a location whose pattern has these matches.
+
+    None for a URI with pyarrow's options, which Spark cannot open.
+    """
     text = os.fspath(location)
     uri = URI.fullmatch(text)
     is_literal = matches == [pattern]
     if uri and uri["scheme"] != "file":
         return None if _OPTIONS.search(text) else escaped(text) if is_literal else text
-    # On a Connect server, /Volumes and the like are no local paths.
-    return "file://" * bool(uri or spark_context(spark)) + (
-        escaped(pattern) if is_literal else pattern
-    )
+    prefix = "file://" if uri else local_prefix(spark)
+    return prefix + (escaped(pattern) if is_literal else pattern)
+
+
+def local_prefix(spark: SparkSession) -> str:
+    """The scheme for a local path. Connect gets none: /Volumes may not be local on its server."""
+    return "file://" if spark_context(spark) else ""
 
 
 def _s3_options(bucket: str, settings: Lookup) -> dict[str, str]:
-    """What the session has set for Hadoop's S3A, for this bucket or for all."""
+    """pyarrow's options from the session's S3A settings, for this bucket or for all buckets."""
 
     def get(name: str) -> str | None:
         return settings(f"fs.s3a.bucket.{bucket}.{name}") or settings(f"fs.s3a.{name}")
 
     options = {option: value for name, option in _S3A_SETTINGS.items() if (value := get(name))}
-    # Spark fills these in by itself. pyarrow does better, for it then finds the bucket's region.
+    # Spark sets this endpoint and these keys by itself. Without them, pyarrow finds the region.
     if options.get("endpoint_override") == "s3.amazonaws.com":
         del options["endpoint_override"]
     if options.keys() <= _S3_KEYS and options.get("access_key") == os.getenv("AWS_ACCESS_KEY_ID"):

@@ -13,7 +13,7 @@ def is_hidden(name: str) -> bool:
 
 
 def all_entries(store: fs.FileSystem, folder: str, *, recursive: bool = False) -> list[fs.FileInfo]:
-    """What a folder holds, sorted by path. A folder that does not exist holds nothing."""
+    """The entries of a folder, sorted by path. A folder that does not exist has none."""
     selector = fs.FileSelector(folder, allow_not_found=True, recursive=recursive)
     return sorted(store.get_file_info(selector), key=lambda entry: entry.path)
 
@@ -21,7 +21,7 @@ def all_entries(store: fs.FileSystem, folder: str, *, recursive: bool = False) -
 def visible_entries(
     store: fs.FileSystem, folder: str, *, recursive: bool = False
 ) -> list[fs.FileInfo]:
-    """`all_entries`, less those that are hidden or lie in a hidden subfolder."""
+    """`all_entries`, without those that are hidden or are inside a hidden subfolder."""
     entries = all_entries(store, folder, recursive=recursive)
     return [entry for entry in entries if not any(map(is_hidden, names_below(folder, entry.path)))]
 

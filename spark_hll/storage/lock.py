@@ -1,4 +1,4 @@
-"""One writer at a time in a local folder. The system frees the lock of a killed process."""
+"""A write lock on a local folder. The operating system releases it if its holder is killed."""
 
 import os
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ _ATTEMPTS = 50
 
 @contextmanager
 def locked(folder: Location | None) -> Iterator[bool]:
-    """Wait for the folder's lock, and say whether its store has one. Nothing is left behind."""
+    """Wait for the folder's lock. Yields False if its file system has no locks. Leaves no files."""
     if not folder or not folder.is_local:
         yield False
         return
@@ -28,9 +28,9 @@ def locked(folder: Location | None) -> Iterator[bool]:
             with suppress(OSError):
                 file.unlink()
             os.close(descriptor)
-        with suppress(OSError):  # Unless a table has been written there.
-            for made in missing:
-                made.rmdir()
+        with suppress(OSError):  # `rmdir` fails if a table has been written there.
+            for created in missing:
+                created.rmdir()
 
 
 def _acquire(file: Path) -> int | None:
@@ -39,28 +39,28 @@ def _acquire(file: Path) -> int | None:
     import fcntl
 
     while (descriptor := _open(file)) is not None:
-        with ExitStack() as unless_held:
-            unless_held.callback(os.close, descriptor)
+        with ExitStack() as cleanup:
+            cleanup.callback(os.close, descriptor)
             try:
                 fcntl.flock(descriptor, fcntl.LOCK_EX)
             except OSError:  # A mount without locks.
                 with suppress(OSError):
                     file.unlink()
                 return None
-            # The writer that we waited for has as a rule removed the file.
+            # The previous holder has usually deleted the file. Then we must lock a new one.
             with suppress(FileNotFoundError):
                 if os.path.samestat(os.fstat(descriptor), file.stat()):
-                    unless_held.pop_all()
+                    cleanup.pop_all()
                     return descriptor
     return None
 
 
 def _open(file: Path) -> int | None:
-    """None for a folder that only Spark may write to."""
+    """Open or create the lock file. None if this process may not write to the folder."""
     for _ in range(_ATTEMPTS):  # Another writer may just be removing the folder.
         with suppress(OSError):
             file.parent.mkdir(parents=True, exist_ok=True)
             return os.open(file, os.O_RDWR | os.O_CREAT, 0o666)
-        with suppress(OSError):  # Another user's file can be locked all the same.
+        with suppress(OSError):  # We can lock another user's file without write access.
             return os.open(file, os.O_RDONLY)
     return None

@@ -16,7 +16,6 @@ from spark_hll.storage.globs import escaped
 from spark_hll.storage.listing import all_entries, visible_entries
 
 SCRATCH_PREFIX = "_spark-hll-"
-_LOCAL = "file://"
 
 
 @dataclass(frozen=True)
@@ -31,18 +30,16 @@ class Location:
     def parse(cls, text: str, settings: Lookup = lambda _: None) -> Location:
         filesystem, path = locate(text, settings)
         is_local = filesystem.type_name == "local"
-        return cls(filesystem, _LOCAL if is_local else text.rstrip("/").removesuffix(path), path)
+        return cls(filesystem, "file://" if is_local else text.rstrip("/").removesuffix(path), path)
 
     def __str__(self) -> str:
-        if not self.is_local:
-            return self.uri
-        return self.path.removeprefix(f"{Path.cwd()}/")
+        return self.path.removeprefix(f"{Path.cwd()}/") if self.is_local else self.uri
 
     def __truediv__(self, name: str) -> Location:
         return replace(self, path=posixpath.join(self.path, name))
 
     def without_scheme(self) -> Location:
-        """The same local place, for a Spark that would look for `file:` on another machine."""
+        """The same path without `file:`, which a remote Spark would look for on its own disk."""
         return replace(self, prefix="")
 
     @property
@@ -56,7 +53,7 @@ class Location:
 
     @property
     def pattern(self) -> str:
-        """The name for Spark's readers, which take brackets and stars for wildcards."""
+        """The name for Spark's readers, which treat brackets and stars as wildcards."""
         return self.prefix + escaped(self.path)
 
     @property
@@ -95,7 +92,7 @@ class Location:
         return hash(self.uri)
 
     def is_within(self, other: Location) -> bool:
-        """Whether this is `other` or lies under it, by whatever links either is reached."""
+        """Whether this is `other` or is inside it, after following symbolic links."""
         return self._resolved().is_relative_to(other._resolved())
 
     def _resolved(self) -> PurePosixPath:

@@ -1,43 +1,44 @@
-"""What `merge_into` needs of a table, whatever its format."""
+"""What `merge_into` needs from a table, whatever its format."""
 
 from typing import Any, NamedTuple, Protocol
 
 from pyspark.sql import DataFrame
 from pyspark.sql import types as T
 
-from spark_hll.tables.incoming import RECIPE, Batch
+from spark_hll.tables.incoming import METADATA_KEY, Batch
 
-# In the message of an error that a new attempt will mend.
-OVERTAKEN = "another writer has changed the table meanwhile"
+# `merge_into` retries after any error whose message contains this text.
+WRITE_CONFLICT = "write conflict: another writer has changed the table"
 
 
-class Layout(NamedTuple):
-    """The columns of a table that exists. Those of sketches may have a recipe in their metadata."""
+class TableDefinition(NamedTuple):
+    """The schema and the partition columns of an existing table."""
 
     schema: T.StructType
     partition_by: list[str]
 
-    def recipe(self, sketch: str) -> dict[str, Any]:
-        """What is known of how a column's sketches were made."""
-        notes = (field.metadata for field in self.schema if field.name.lower() == sketch.lower())
-        return dict(next(notes, {}).get(RECIPE, {}))
+    def metadata(self, column: str) -> dict[str, Any]:
+        """How a column's sketches were built. Empty if the table does not record it."""
+        found = (field.metadata for field in self.schema if field.name.lower() == column.lower())
+        return dict(next(found, {}).get(METADATA_KEY, {}))
 
 
-class Table(Protocol):
-    """A table as it is now. `str` gives its name for messages."""
+class TargetTable(Protocol):
+    """An opened table. `definition` is None if it does not exist yet, and `str` gives its name."""
+
+    format: str
 
     @property
-    def layout(self) -> Layout | None:
-        """None if it does not exist."""
+    def definition(self) -> TableDefinition | None: ...
 
     def rows(self) -> DataFrame:
         """All its rows."""
 
-    def touched(self, batch: Batch) -> DataFrame:
-        """The rows of the partitions that a batch falls in."""
+    def touched_rows(self, batch: Batch) -> DataFrame:
+        """The rows of the partitions that the batch writes to."""
 
-    def some(self, batch: Batch) -> DataFrame:
-        """Rows of which the first are quick to find, however long the table is."""
+    def sample_rows(self, batch: Batch) -> DataFrame:
+        """Rows on which `take` is fast, however large the table is."""
 
     def add(self, batch: Batch) -> None:
-        """Merge a batch that fits, with one row for its labels. Create the table if need be."""
+        """Merge in a validated batch with one row per group. Create the table if it is missing."""

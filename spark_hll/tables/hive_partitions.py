@@ -1,4 +1,4 @@
-"""Partitions as folders named `column=value`. Only those that are asked for are entered."""
+"""Hive-style partitions: folders named `column=value`. We list only those that a batch needs."""
 
 import re
 from collections.abc import Iterator
@@ -10,49 +10,46 @@ from pyarrow import fs
 from pyspark.sql import functions as F
 
 from spark_hll.spark.arguments import quoted
-from spark_hll.storage.listing import NULL_PARTITION, parse_partition, visible_entries
+from spark_hll.storage.listing import NULL_PARTITION, is_hidden, parse_partition, visible_entries
 from spark_hll.storage.path import Location
 from spark_hll.tables.incoming import Batch
 
-# A partition's values as Spark spells them, or None for NULL.
+# The values in a partition's folder names, with None for NULL.
 Partition = tuple[str | None, ...]
 Listing = dict[Location, fs.FileInfo]
 
-_COMPARED = 100
+_MAX_COMPARED_VALUES = 100
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
-class Tree:
-    """The folders of a table. Each is listed once."""
+class PartitionTree:
+    """The folders of a table. Each folder is listed at most once."""
 
     def __init__(self, root: Location) -> None:
         self.root = root
         self._entries: dict[Location, Listing] = {}
 
     @cached_property
-    def example(self) -> Location | None:
-        """A sound file of the last partition that has one, which is as a rule the newest."""
-        sound = next(filter(_has_footer, self._files_from_last(self.root)), None)
-        return sound or next(self._files_from_last(self.root), None)
+    def sample_file(self) -> Location | None:
+        """A readable file from the last partition that has one, which is usually the newest."""
+        readable = next(filter(_has_footer, self._files_in_reverse(self.root)), None)
+        return readable or next(self._files_in_reverse(self.root), None)
 
     @cached_property
     def columns(self) -> list[str]:
         """The names of the partition columns."""
-        return [parse_partition(folder.name)[0] for folder in self._way_to_example()]
+        return [parse_partition(folder.name)[0] for folder in self._folders_above_sample()]
 
-    def spellings(self) -> list[list[str]]:
-        """For each partition column, some of its values: those on the way to the example."""
-        found = ((self._list(folder.parent)) for folder in self._way_to_example())
-        return [
-            [v for one in each if (v := parse_partition(one.name)[1]) is not None] for each in found
-        ]
+    def sample_values(self, depth: int) -> list[str]:
+        """Some stored values of a partition column: those beside the sample file's folder."""
+        siblings = self._list(self._folders_above_sample()[depth].parent)
+        values = (parse_partition(folder.name)[1] for folder in siblings)
+        return [value for value in values if value is not None]
 
     def listings(self, partitions: set[Partition]) -> dict[Partition, Listing]:
         """The files of each of these partitions."""
-        found: dict[Partition, Listing] = {
-            partition: {} for partition in sorted(partitions, key=str)
-        }
-        folders: list[tuple[Partition, Location]] = [((), self.root)] if self.example else []
+        found: dict[Partition, Listing] = {values: {} for values in sorted(partitions, key=str)}
+        folders: list[tuple[Partition, Location]] = [((), self.root)] if self.sample_file else []
         for depth, column in enumerate(self.columns, start=1):
             wanted = {partition[:depth] for partition in partitions}
             below = [
@@ -64,16 +61,17 @@ class Tree:
         for partition, folder in folders:
             for entry, info in self._list(folder).items():
                 if not info.is_file:
-                    raise self._stray(entry)
+                    raise self._stray_error(entry)
                 found[partition][entry] = info
         return found
 
-    def seen(self) -> list[tuple[Location, fs.FileInfo]]:
+    def listed_files(self) -> Listing:
         """The files that have been listed so far."""
-        return [one for each in self._entries.values() for one in each.items() if one[1].is_file]
+        listings = self._entries.values()
+        return {file: info for files in listings for file, info in files.items() if info.is_file}
 
     def _list(self, folder: Location) -> Listing:
-        """What Spark would not pass over."""
+        """The folder's entries, without the hidden ones and empty files that Spark skips."""
         if folder not in self._entries:
             self._entries[folder] = {
                 replace(folder, path=entry.path): entry
@@ -82,90 +80,88 @@ class Tree:
             }
         return self._entries[folder]
 
-    def _files_from_last(self, folder: Location) -> Iterator[Location]:
+    def _files_in_reverse(self, folder: Location) -> Iterator[Location]:
         for entry, info in reversed(self._list(folder).items()):
             if info.is_file:
                 yield entry
             elif "=" in entry.name:
-                yield from self._files_from_last(entry)
+                yield from self._files_in_reverse(entry)
             else:
-                raise self._stray(entry)
+                raise self._stray_error(entry)
 
-    def _way_to_example(self) -> list[Location]:
-        way: list[Location] = []
-        folder = self.example.parent if self.example else self.root
+    def _folders_above_sample(self) -> list[Location]:
+        folders: list[Location] = []
+        folder = self.sample_file.parent if self.sample_file else self.root
         while folder != self.root:
-            way, folder = [folder, *way], folder.parent
-        return way
+            folders, folder = [folder, *folders], folder.parent
+        return folders
 
     def _value(self, entry: Location, info: fs.FileInfo, column: str) -> str | None:
         name, value = parse_partition(entry.name)
         if info.is_file or name.lower() != column.lower():
-            raise self._stray(entry)
+            raise self._stray_error(entry)
         return value
 
-    def _stray(self, entry: Location) -> ValueError:
+    def _stray_error(self, entry: Location) -> ValueError:
         return ValueError(
-            f"{self.root} is no table of sketches, for it holds {entry}; move that away, or choose "
-            "another folder"
+            f"{self.root} is not a table of sketches, because it contains {entry}; move that away, "
+            "or choose another folder"
         )
 
 
-def partitions_of(batch: Batch, tree: Tree) -> set[Partition]:
-    """Those that a batch falls in. Refuse values that a folder's name would turn into others."""
+def partitions_of(batch: Batch, tree: PartitionTree) -> set[Partition]:
+    """The partitions that a batch writes to. Refuse values that a folder name cannot store."""
     names, rows = batch.partition_by, batch.rows
     if not names:
         return {()}
     texts = [quoted(name).cast("string") for name in names]
-    # As when clocks are put back, and two timestamps are spelled alike.
-    survive = [
+    # When clocks are put back, for example, two timestamps have the same text.
+    round_trips = [
         text.cast(rows.schema[name].dataType).eqNullSafe(quoted(name))
         for name, text in zip(names, texts, strict=True)
     ]
-    # As bytes, so that no collation makes two spellings one.
-    spelled = F.array(*(text.cast("binary") for text in texts))
-    found = rows.select(spelled, F.array(*survive)).distinct().collect()
+    # We compare bytes, because a collation could make two different strings equal.
+    as_bytes = F.array(*(text.cast("binary") for text in texts))
     partitions = set()
-    for values, are_kept in found:
+    for values, are_storable in rows.select(as_bytes, F.array(*round_trips)).distinct().collect():
         partition = tuple(None if value is None else value.decode() for value in values)
-        for name, value, is_kept in zip(names, partition, are_kept, strict=True):
-            if value in ("", NULL_PARTITION) or not is_kept:
-                raise changed_value(name, value)
+        for name, value, is_storable in zip(names, partition, are_storable, strict=True):
+            if value in ("", NULL_PARTITION) or not is_storable:
+                raise unstorable_value(name, value)
+            if is_hidden(folder := f"{name}={value}"):
+                raise ValueError(f"Spark hides a folder named {folder}; partition by other columns")
         partitions.add(partition)
-    for index, stored in enumerate(tree.spellings()):
-        _check_spelling(batch, tree, index, stored, {one[index] for one in partitions})
+    for depth in range(len(tree.columns)):
+        _check_spelling(batch, tree, depth, {partition[depth] for partition in partitions})
     return partitions
 
 
-def changed_value(column: str, value: str | None) -> ValueError:
-    """The error for a label that a partition cannot keep."""
+def unstorable_value(column: str, value: str | None) -> ValueError:
+    """The error for a value that a partition column cannot store."""
     return ValueError(
-        f"the partition column {column!r} has the value {value!r}, which would come back as "
-        f"{'another' if value else 'NULL'}; replace it, or partition by other columns"
+        f"the partition column {column!r} has the value {value!r}, which would be read back as "
+        f"{'another value' if value else 'NULL'}; replace it, or partition by other columns"
     )
 
 
-def _check_spelling(
-    batch: Batch, tree: Tree, index: int, stored: list[str], given: set[str | None]
-) -> None:
-    """A folder's name has no type, but one label must never get two spellings."""
-    name = batch.partition_by[index]
-    kind = batch.rows.schema[name].dataType.simpleString()
-    if kind == "string":
-        are_dates = stored and all(map(_DATE.fullmatch, stored))
-        odd = stored if are_dates and not all(map(_DATE.fullmatch, filter(None, given))) else []
-    elif kind == "date":
-        odd = [value for value in stored if not _DATE.fullmatch(value)]
+def _check_spelling(batch: Batch, tree: PartitionTree, depth: int, given: set[str | None]) -> None:
+    """Folder names have no type. Do not let one value get two folders, as month=01 and month=1."""
+    name, stored = batch.partition_by[depth], tree.sample_values(depth)
+    dtype = batch.rows.schema[name].dataType.simpleString()
+    if dtype == "string":
+        adds_only_dates = all(map(_DATE.fullmatch, filter(None, given)))
+        clashing = stored if all(map(_DATE.fullmatch, stored)) and not adds_only_dates else []
+    elif dtype == "date":
+        clashing = [value for value in stored if not _DATE.fullmatch(value)]
     else:
-        values = batch.rows.sparkSession.range(1).select(
-            F.explode(F.array(*map(F.lit, stored[-_COMPARED:])).cast("array<string>")).alias("text")
-        )
-        respelled = F.expr(f"CAST(try_cast(text AS {kind}) AS string)")
-        odd = [row.text for row in values.where(~respelled.eqNullSafe(F.col("text"))).collect()]
-    if odd:
+        texts = F.array(*map(F.lit, stored[-_MAX_COMPARED_VALUES:])).cast("array<string>")
+        values = batch.rows.sparkSession.range(1).select(F.explode(texts).alias("text"))
+        changed = values.where(f"NOT CAST(try_cast(text AS {dtype}) AS string) <=> text")
+        clashing = [row.text for row in changed.collect()]
+    if clashing:
         raise ValueError(
-            f"{tree.root} has partitions such as {name}={odd[0]}, and this batch's {kind} is "
-            "spelled otherwise; cast it to the type that the table was built with"
+            f"{tree.root} has partitions such as {name}={clashing[0]}, and this batch's {dtype} "
+            "would be written differently; cast it to the type that the table was built with"
         )
 
 

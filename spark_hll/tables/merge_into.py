@@ -1,5 +1,6 @@
-"""`merge_into`: check a batch, compute it once, and add it until no other writer is in the way."""
+"""`merge_into`: validate a batch, compute it once, and add it, retrying after write conflicts."""
 
+import logging
 import os
 import random
 import re
@@ -9,20 +10,18 @@ from collections.abc import Callable, Sequence
 from pyspark.sql import DataFrame
 
 from spark_hll.tables import resolve, validation
-from spark_hll.tables.base import OVERTAKEN
-from spark_hll.tables.incoming import Batch, holding, naming_damage
+from spark_hll.tables.base import WRITE_CONFLICT
+from spark_hll.tables.incoming import Batch, reraising_sketch_errors, with_checkpoint
 
-# Spark hands these over as text, in classes that differ between its versions and on Connect.
-_OTHER_WRITER = re.compile(
-    "|".join(
-        [
-            r"Concurrent(Append|Delete\w+|Write|Transaction)Exception|DELTA_CONCURRENT",
-            r"(Metadata|Protocol)ChangedException|DELTA_(METADATA|PROTOCOL)_CHANGED",
-            r"Commit(Failed|StateUnknown)Exception|Found (new )?conflicting|Missing required files",
-            r"TABLE_OR_VIEW_ALREADY_EXISTS|AlreadyExistsException|DELTA_TABLE_ALREADY_EXISTS",
-            OVERTAKEN,
-        ]
-    )
+logger = logging.getLogger(__name__)
+
+# We match the message, because the exception's class differs by Spark version and on Connect.
+_WRITE_CONFLICTS = re.compile(
+    r"Concurrent(Append|Delete\w+|Write|Transaction)Exception|DELTA_CONCURRENT"
+    r"|(Metadata|Protocol)ChangedException|DELTA_(METADATA|PROTOCOL)_CHANGED"
+    r"|Commit(Failed|StateUnknown)Exception|Found (new )?conflicting|Missing required files"
+    r"|TABLE_OR_VIEW_ALREADY_EXISTS|AlreadyExistsException|DELTA_TABLE_ALREADY_EXISTS"
+    f"|{WRITE_CONFLICT}"
 )
 _ATTEMPTS = 20
 _LONGEST_PAUSE_SECONDS = 30
@@ -36,22 +35,22 @@ def merge_into(
     partition_by: str | Sequence[str] = (),
     using: str | None = None,
 ) -> None:
-    """Add sketches to a table, which then has one row for each combination of labels.
+    """Add sketches to a table, which then has one row per group.
 
-    A row holds the merge of all that was ever added under its labels. So a batch may come twice,
-    late or from several writers at once, and a call that failed can simply be made again.
+    A row holds the merge of every sketch that was ever added to its group. So a batch may arrive
+    twice, late or from several writers at once, and you can simply repeat a call that failed.
 
     Parameters
     ----------
     df : DataFrame
-        Sketches, and their labels in all other columns.
+        The sketches. All its other columns are grouping columns.
     table : str or Path
         The name of a Delta or Iceberg table, or the path of a Delta table or a Parquet folder.
-        Text is a path if it has a ``/`` outside backquotes. A missing table is created.
+        A string is a path if it has a ``/`` outside backticks. A missing table is created.
     sketch : name or list
-        The columns of sketches. Finer ones than the table's are folded down to its precision.
+        The sketch columns. A higher precision than the table's is reduced to the table's.
     partition_by : name or list
-        The labels that partition a new table. Only the partitions that a batch touches are read.
+        The partition columns of a new table. Only the partitions that a batch touches are read.
     using : {"delta", "iceberg", "parquet"}, optional
         The format of a new table. By default a path gets Parquet, a name in an Iceberg catalog
         gets Iceberg, and any other name gets Delta.
@@ -59,7 +58,8 @@ def merge_into(
     Raises
     ------
     ValueError
-        Before anything is written, if the batch does not fit the table or the table cannot merge.
+        Before anything is written, if the batch does not match the table, or the table is of a
+        type that does not support merging.
 
     Examples
     --------
@@ -73,26 +73,30 @@ def merge_into(
     target = resolve.Target.of(df.sparkSession, table, using)
 
     def check() -> None:
-        with target.opened() as found:
-            validation.check(batch, found)
+        with target.opened() as opened:
+            reason = "it exists in this format" if opened.definition else f"it is new, {using=}"
+            logger.info("Merging into %s as %s: %s", opened, opened.format, reason)
+            validation.check(batch, opened)
 
     def add(rows: DataFrame) -> None:
-        with target.opened() as found, naming_damage(f"a sketch in {found}"):
-            found.add(validation.fitted(batch._replace(rows=rows), found))
+        with target.opened() as opened, reraising_sketch_errors(f"a sketch in {opened}"):
+            opened.add(validation.conformed(batch._replace(rows=rows), opened))
 
-    # Other writers may go on while the batch is computed, so the table is opened again after it.
-    _retrying(check)
-    with naming_damage("a sketch of the batch"):
-        holding(batch.merged(), lambda rows: _retrying(lambda: add(rows)))
+    # We hold no lock while the batch is computed, so `add` opens and checks the table again.
+    _retry_on_conflict(check)
+    with reraising_sketch_errors("a sketch of the batch"):
+        with_checkpoint(batch.merged(), lambda rows: _retry_on_conflict(lambda: add(rows)))
 
 
-def _retrying(attempt: Callable[[], None]) -> None:
+def _retry_on_conflict(attempt: Callable[[], None]) -> None:
     for number in range(1, _ATTEMPTS):
         try:
             return attempt()
         except Exception as error:
-            if not _OTHER_WRITER.search(str(error)):
+            if not (conflict := _WRITE_CONFLICTS.search(str(error))):
                 raise
-        # A generator of its own: writers whose programs seed the shared one would stay in step.
-        time.sleep(random.Random().uniform(0, min(2**number / 4, _LONGEST_PAUSE_SECONDS)))
+        # A new generator: writers that seed the global one alike would always retry together.
+        pause = random.Random().uniform(0, min(2**number / 4, _LONGEST_PAUSE_SECONDS))
+        logger.info("Retry %d of %d in %.1f s, after %s", number, _ATTEMPTS - 1, pause, conflict[0])
+        time.sleep(pause)
     return attempt()

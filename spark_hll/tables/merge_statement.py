@@ -1,7 +1,7 @@
-"""A Delta or Iceberg table, changed by one MERGE INTO.
+"""Add a batch to a Delta or Iceberg table with one MERGE INTO.
 
-The merged sketches are computed first, so that rows which stay the same are never named to the
-table, and the statement needs no function of ours. It fails if it meets a row that was not merged.
+We compute the merged sketches first, so the statement needs none of our UDFs and leaves unchanged
+rows alone. If it matches a stored row that we have not merged, it fails with a write conflict.
 """
 
 from pyspark.sql import DataFrame
@@ -13,114 +13,114 @@ from spark_hll.spark.arguments import quoted
 from spark_hll.spark.group_by import aggregated
 from spark_hll.storage.lock import locked
 from spark_hll.tables import sql_text, validation
-from spark_hll.tables.base import OVERTAKEN
-from spark_hll.tables.catalog_table import Entry
-from spark_hll.tables.hive_partitions import changed_value
-from spark_hll.tables.incoming import Batch, holding
+from spark_hll.tables.base import WRITE_CONFLICT
+from spark_hll.tables.catalog_table import CatalogTable
+from spark_hll.tables.hive_partitions import unstorable_value
+from spark_hll.tables.incoming import Batch, with_checkpoint
 from spark_hll.workers import kernels
 
 
-class Lake:
-    """A `Table`."""
+class LakeTable:
+    """The `TargetTable` for Delta and Iceberg."""
 
-    def __init__(self, entry: Entry) -> None:
-        self._entry, self._spark, self.layout = entry, entry.spark, entry.layout
-        self._condition: str | None = None
+    def __init__(self, table: CatalogTable) -> None:
+        self._table, self._spark = table, table.spark
+        self.format, self.definition = table.format, table.definition
+        self._filter: str | None = None
 
     def __str__(self) -> str:
-        return str(self._entry)
+        return str(self._table)
 
     def rows(self) -> DataFrame:
-        return self._spark.table(self._entry.name)
+        return self._spark.table(self._table.name)
 
-    def touched(self, batch: Batch) -> DataFrame:
-        return self.rows().alias("t").where(self._touched_partitions(batch))
+    def touched_rows(self, batch: Batch) -> DataFrame:
+        return self.rows().alias("t").where(self._partition_filter(batch))
 
-    def some(self, batch: Batch) -> DataFrame:
+    def sample_rows(self, batch: Batch) -> DataFrame:
         return self.rows()
 
     def add(self, batch: Batch) -> None:
-        if self._entry.using == "delta":
+        if self.format == "delta":
             _refuse_empty_partition_values(batch)
-        if self.layout:
-            return self._add(batch)
-        self._entry.create(batch)
-        # The table that is there now may be another writer's. One with a path is locked already.
-        self.layout = self._entry.layout
-        with locked(None if self._entry.path else self._entry.local_folder()):
-            return self._add(validation.fitted(batch, self))
+        if self.definition:
+            return self._add_to_existing(batch)
+        self._table.create(batch)
+        # Another writer may have created the table first, so we validate the batch again.
+        self.definition = self._table.definition
+        # The caller has already locked a table that was given by its path.
+        with locked(None if self._table.path else self._table.local_folder()):
+            return self._add_to_existing(validation.conformed(batch, self))
 
-    def _add(self, batch: Batch) -> None:
-        holding(_changes(batch, self.touched(batch)), lambda changes: self._merge(batch, changes))
+    def _add_to_existing(self, batch: Batch) -> None:
+        changes = _changes(batch, self.touched_rows(batch))
+        with_checkpoint(changes, lambda computed: self._merge(batch, computed))
 
-    def _touched_partitions(self, batch: Batch) -> str:
-        self._condition = self._condition or sql_text.covering(batch.rows, batch.partition_by, "t")
-        return self._condition
+    def _partition_filter(self, batch: Batch) -> str:
+        self._filter = self._filter or sql_text.partition_filter(batch, "t")
+        return self._filter
 
     def _merge(self, batch: Batch, changes: DataFrame) -> None:
         if changes.isEmpty():
             return
         with sql_text.as_view(changes) as view:
-            statement = _statement(batch, self._entry.name, view, self._touched_partitions(batch))
+            statement = _statement(batch, self._table.name, view, self._partition_filter(batch))
             self._spark.sql(statement).collect()
 
 
 def _changes(batch: Batch, stored: DataFrame) -> DataFrame:
-    """What to do to the rows of each combination of labels that changes, or that repeats.
+    """The source of the MERGE: the groups that change, or that have several stored rows.
 
-    Beside the columns of `_places`, `seen` has the digests of the stored rows that were merged.
-    `action` is to "set" its one row, or else to "delete" all its rows and to "insert" a new one.
+    It has the columns of `_aliases`, and two more. `digests` identifies the stored rows that were
+    merged. `action` is "set" for a group with at most one stored row. A group with several gets a
+    "delete" row and an "insert" row.
     """
-    places = _places(batch)
-    labels, sketches = ([places[name] for name in names] for names in (batch.labels, batch.recipes))
+    aliases = _aliases(batch)
+    renamed = [quoted(name).alias(alias) for name, alias in aliases.items()]
+    by, sketches = [aliases[name] for name in batch.by], [aliases[name] for name in batch.sketches]
     digest = F.expr(_digest(sketches))
-
-    def placed(rows: DataFrame) -> DataFrame:
-        return rows.select(*(quoted(name).alias(place) for name, place in places.items()))
-
-    rows = placed(stored).withColumn("digest", digest)
-    rows = rows.unionByName(placed(batch.rows), allowMissingColumns=True)
+    rows = stored.select(renamed).withColumn("digest", digest)
     groups = aggregated(
-        rows,
-        labels,
+        rows.unionByName(batch.rows.select(renamed), allowMissingColumns=True),
+        by,
         *(F.collect_list(name).alias(name) for name in sketches),
-        F.collect_list("digest").alias("seen"),
+        F.collect_list("digest").alias("digests"),
         F.count("*").alias("rows"),
     )
-    copies = F.size("seen")
-    merged = groups.where(F.col("rows") > F.least(copies, F.lit(1))).select(
-        *labels, *(udfs.apply(kernels.merge, F.col(name)).alias(name) for name in sketches), "seen"
-    )
-    # As a filter, this would have Spark merge twice.
-    actions = F.when(copies > 1, F.array(F.lit("delete"), F.lit("insert"))).when(
-        ~F.array_contains("seen", digest), F.array(F.lit("set"))
+    stored_count = F.size("digests")
+    is_new_or_has_several_rows = F.col("rows") > F.least(stored_count, F.lit(1))
+    unions = [udfs.apply(kernels.merge, F.col(name)).alias(name) for name in sketches]
+    merged = groups.where(is_new_or_has_several_rows).select(*by, *unions, "digests")
+    # `explode` drops the unchanged groups. With a filter, Spark would run the merge UDF twice.
+    actions = F.when(stored_count > 1, F.array(F.lit("delete"), F.lit("insert"))).when(
+        ~F.array_contains("digests", digest), F.array(F.lit("set"))
     )
     return merged.withColumn("action", F.explode(actions))
 
 
-def _statement(batch: Batch, table: str, changes: str, partitions: str) -> str:
+def _statement(batch: Batch, table: str, changes: str, partition_filter: str) -> str:
+    """The MERGE INTO, in which `t` is the table and `n` is the view of `_changes`."""
     names = {name: sql_text.identifier(name) for name in batch.rows.columns}
-    new = {name: f"n.{place}" for name, place in _places(batch).items()}
-    same_labels = [f"t.{names[name]} <=> {new[name]}" for name in batch.labels]
-    was_merged = (
-        f"array_contains(n.seen, {_digest([f't.{names[name]}' for name in batch.recipes])})"
-    )
+    new = {name: f"n.{alias}" for name, alias in _aliases(batch).items()}
+    same_group = [f"t.{names[name]} <=> {new[name]}" for name in batch.by]
+    stored_digest = _digest([f"t.{names[name]}" for name in batch.sketches])
+    was_merged = f"array_contains(n.digests, {stored_digest})"
     updates = [
-        f"{names[name]} = IF({was_merged}, {new[name]}, raise_error('{OVERTAKEN}'))"
-        for name in batch.recipes
+        f"{names[name]} = IF({was_merged}, {new[name]}, raise_error('{WRITE_CONFLICT}'))"
+        for name in batch.sketches
     ]
     return f"""
         MERGE INTO {table} t USING {changes} n
-        ON {" AND ".join([partitions, *same_labels])} AND n.action != 'insert'
+        ON {" AND ".join([partition_filter, *same_group])} AND n.action != 'insert'
         WHEN MATCHED AND n.action = 'delete' AND {was_merged} THEN DELETE
         WHEN MATCHED THEN UPDATE SET {", ".join(updates)}
         WHEN NOT MATCHED AND n.action != 'delete'
-        THEN INSERT ({", ".join(names.values())}) VALUES ({", ".join(map(new.__getitem__, names))})
+        THEN INSERT ({", ".join(names.values())}) VALUES ({", ".join(new.values())})
     """
 
 
-def _places(batch: Batch) -> dict[str, str]:
-    """Names for the batch's columns, which neither need quoting nor meet those of `_changes`."""
+def _aliases(batch: Batch) -> dict[str, str]:
+    """Column names that need no quoting and cannot collide with those that `_changes` adds."""
     return {name: f"column_{number}" for number, name in enumerate(batch.rows.columns)}
 
 
@@ -132,4 +132,4 @@ def _refuse_empty_partition_values(batch: Batch) -> None:
     for name in batch.partition_by:
         is_text = isinstance(batch.rows.schema[name].dataType, T.StringType | T.BinaryType)
         if is_text and not batch.rows.where(F.length(quoted(name)) == 0).isEmpty():
-            raise changed_value(name, "")
+            raise unstorable_value(name, "")

@@ -1,11 +1,11 @@
-"""From a name or a path to the table that is there, or is to be."""
+"""Resolve a name or a path to a Delta table, an Iceberg table or a Parquet folder."""
 
 from __future__ import annotations
 
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from functools import partial
 from typing import NamedTuple
 
@@ -13,19 +13,14 @@ from pyspark.sql import SparkSession
 
 from spark_hll.spark.arguments import name_parts
 from spark_hll.spark.sessions import hadoop_setting, spark_context
-from spark_hll.storage.filesystems import has_scheme
+from spark_hll.storage.filesystems import has_scheme, local_prefix
 from spark_hll.storage.lock import locked
 from spark_hll.storage.path import Location
-from spark_hll.storage.table_formats import (
-    DELTA_LOG,
-    TableError,
-    explaining_missing_delta,
-    refuse_table_at,
-)
-from spark_hll.tables.base import Table
-from spark_hll.tables.catalog_table import Entry
-from spark_hll.tables.merge_statement import Lake
-from spark_hll.tables.parquet_folder import Folder
+from spark_hll.storage.table_formats import DELTA_LOG, ManagedTableError, refuse_table_at
+from spark_hll.tables.base import TargetTable
+from spark_hll.tables.catalog_table import CatalogTable, explaining_missing_delta, is_delta_table
+from spark_hll.tables.merge_statement import LakeTable
+from spark_hll.tables.parquet_folder import ParquetFolder
 
 FORMATS = ("delta", "iceberg", "parquet")
 _PART = r"`(?:[^`]|``)+`|\w+"
@@ -33,12 +28,12 @@ _NAME = re.compile(rf"(?:{_PART})(?:\.(?:{_PART}))*")
 
 
 def is_path(table: str) -> bool:
-    """Whether text has a slash outside backquotes."""
+    """Whether the string has a slash outside backticks."""
     return "/" in re.sub("`[^`]*`", "", table)
 
 
 class Target(NamedTuple):
-    """The parts of a name, or else a path as Spark must be given it."""
+    """Where to write: either the `parts` of a table name, or a `path` in the form for Spark."""
 
     spark: SparkSession
     parts: list[str]
@@ -53,83 +48,84 @@ class Target(NamedTuple):
         if using not in (None, *FORMATS):
             raise ValueError(f"using must be one of {', '.join(FORMATS)}, not {using!r}")
         if not isinstance(table, str) or is_path(table):
-            return cls(spark, [], _for_spark(spark, table), using)
+            return cls(spark, [], _path_for_spark(spark, table), using)
         if not _NAME.fullmatch(table):
             raise ValueError(
-                f"{table!r} is no table's name; put its odd parts in backquotes, or for a folder "
-                f"write {'./' + table!r}"
+                f"{table!r} is not a valid table name; put parts with special characters in "
+                f"backticks, or for a folder write {'./' + table!r}"
             )
         parts = name_parts(table)
         if len(parts) == 2 and "/" in parts[1] and parts[0].lower() in FORMATS:
-            return cls(spark, [], _for_spark(spark, parts[1]), using or parts[0].lower())
+            return cls(spark, [], _path_for_spark(spark, parts[1]), using or parts[0].lower())
         return cls(spark, parts, "", using)
 
     @contextmanager
-    def opened(self) -> Iterator[Table]:
-        """The table as it is now, with other writers kept out if it is on a local disk.
+    def opened(self) -> Iterator[TargetTable]:
+        """The table in its current state, locked against other writers if it is on a local disk.
 
-        Delta and Iceberg need that too: their commits on such a disk are not atomic.
+        Delta and Iceberg need the lock too, because their commits on such a disk are not atomic.
         """
         with explaining_missing_delta(self.spark):
             if self.parts:
-                entry = Entry.named(self.spark, self.parts, self.using)
-                with locked(entry.local_folder()):
-                    yield Lake(entry)
-            else:
-                folder = self._folder()
-                with locked(folder) as is_locked:
-                    found = self._at_path(folder, is_locked)
-                    with found.unless_overtaken() if isinstance(found, Folder) else nullcontext():
-                        yield found
+                table = CatalogTable.named(self.spark, self.parts, self.using)
+                with locked(table.local_folder()):
+                    yield LakeTable(table)
+                return
+            folder = self._folder()
+            with locked(folder) as is_locked:
+                if parquet := self._as_parquet_folder(folder, is_locked):
+                    with parquet.detecting_write_conflicts():
+                        yield parquet
+                else:
+                    yield LakeTable(CatalogTable.delta_at(self.spark, self.path))
 
     def _folder(self) -> Location | None:
-        """None where only Spark can go, which is enough for Delta."""
+        """None for a Delta table that pyarrow cannot reach: Delta needs only Spark."""
         try:
             folder = Location.parse(self.path, partial(hadoop_setting, self.spark))
             folder.info()
         except (OSError, ValueError):
-            if self.using == "delta" or Entry.is_delta_at(self.spark, self.path):
+            if self.using == "delta" or is_delta_table(self.spark, self.path):
                 return None
             raise
         return folder if has_scheme(self.path) else folder.without_scheme()
 
-    def _at_path(self, folder: Location | None, is_locked: bool) -> Table:
+    def _as_parquet_folder(self, folder: Location | None, is_locked: bool) -> ParquetFolder | None:
+        """None if the path is a Delta table, or is to become one. Anything else is refused."""
         if self.using == "iceberg":
-            raise ValueError(
-                "an Iceberg table goes by its name in a catalog, as in lake.db.history"
-            )
+            raise ValueError("give an Iceberg table by its name in a catalog, as in lake.db.daily")
         if folder is None or (folder / DELTA_LOG).exists():
             if self.using == "parquet":
                 raise ValueError(f"{self.path} is a Delta table; leave out using")
-            return Lake(Entry.delta_at(self.spark, self.path))
+            return None
         if folder.exists() and not folder.is_folder():
             raise ValueError(f"{folder} is a file; a table of sketches needs a folder")
         try:
             refuse_table_at(folder.filesystem, folder.path)
-        except TableError as error:
+        except ManagedTableError as error:
             raise ValueError(
                 f"{error.cause}; give a Delta table's own folder, an Iceberg table's name in its "
                 "catalog, or another folder"
             ) from None
-        found = Folder(self.spark, folder, is_locked=is_locked)
-        if self.using == "delta" and not found.is_empty():
-            raise ValueError(f"{folder} is a Parquet folder; leave out using, or CONVERT TO DELTA")
-        # A Connect server may have a table where this machine has nothing.
-        is_unseen = found.is_empty() and not spark_context(self.spark)
-        if self.using == "delta" or (is_unseen and Entry.is_delta_at(self.spark, self.path)):
-            return Lake(Entry.delta_at(self.spark, self.path))
-        return found
+        parquet = ParquetFolder(self.spark, folder, is_locked=is_locked)
+        if not parquet.is_empty():
+            if self.using == "delta":
+                raise ValueError(f"{folder} holds Parquet; leave out using, or CONVERT TO DELTA")
+            return parquet
+        # A Connect server may see a Delta table at a path where this machine sees nothing.
+        is_connect = not spark_context(self.spark)
+        is_delta = self.using == "delta" or (is_connect and is_delta_table(self.spark, self.path))
+        return None if is_delta else parquet
 
 
-def _for_spark(spark: SparkSession, path: str | os.PathLike[str]) -> str:
-    """Text means what it means to `spark.read`, and a Path is local."""
+def _path_for_spark(spark: SparkSession, path: str | os.PathLike[str]) -> str:
+    """A string without a scheme is on Spark's default file system. A `Path` is always local."""
     text = os.fspath(path)
     if has_scheme(text):
         return text.rstrip("/")
     default = hadoop_setting(spark, "fs.defaultFS") or "file:"
     if isinstance(path, str) and not default.startswith("file:"):
         if not text.startswith("/"):
-            raise ValueError(f"Spark's paths lie on {default}; give {text!r} from its root")
+            raise ValueError(f"Spark's file system is {default}; give {text!r} as an absolute path")
         return re.sub("(?<=[^:/])/$|(?<=:)/+$", "", default) + text.rstrip("/")
-    # On a Connect server, /Volumes and the like are no local paths.
-    return "file://" * bool(spark_context(spark)) + Location.parse(text).path
+    return local_prefix(spark) + Location.parse(text).path

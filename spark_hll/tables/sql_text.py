@@ -1,4 +1,4 @@
-"""Names and values for the text of a statement, in which neither can become anything else."""
+"""Write names and values into SQL text, safe from injection."""
 
 import uuid
 from collections.abc import Iterator
@@ -9,24 +9,25 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from spark_hll.spark.arguments import in_backticks, quoted
+from spark_hll.tables.incoming import Batch
 
-# Beyond this, a condition would cost more than the reading that it saves.
-_MOST_PARTITIONS = 10_000
-_MOST_COMBINATIONS = 200
-# Iceberg has no literal for NaN, and nested values have no spelling that a cast would undo.
-_UNSPELLED = T.FloatType | T.DoubleType | T.StructType | T.ArrayType
+# Past these limits, a filter would cost more than the reading that it saves.
+_MAX_PARTITIONS = 10_000
+_MAX_COMBINATIONS = 200
+# Iceberg has no literal for NaN, and a nested value cannot be cast to a string and back.
+_WITHOUT_LITERAL = T.FloatType | T.DoubleType | T.StructType | T.ArrayType
 
 
 def identifier(name: str) -> str:
-    """A column's name, or a part of a table's."""
+    """Quote a column name, or one part of a table name."""
     if "${" in name:
-        raise ValueError(f"Spark's SQL would take a part of {name!r} for a variable; rename it")
+        raise ValueError(f"Spark SQL would read a part of {name!r} as a variable; rename it")
     return in_backticks(name)
 
 
 @contextmanager
 def as_view(rows: DataFrame) -> Iterator[str]:
-    """Lend a name for a DataFrame."""
+    """The name of a temporary view of the rows, which is dropped afterwards."""
     name = f"spark_hll_{uuid.uuid4().hex}"
     rows.createTempView(name)
     try:
@@ -35,38 +36,39 @@ def as_view(rows: DataFrame) -> Iterator[str]:
         rows.sparkSession.catalog.dropTempView(name)
 
 
-def covering(rows: DataFrame, columns: list[str], table: str) -> str:
-    """A condition on `table` that holds where its columns have the values of one of the rows."""
-    fields = [rows.schema[name] for name in columns]
-    fields = [field for field in fields if not isinstance(field.dataType, _UNSPELLED)]
+def partition_filter(batch: Batch, table: str) -> str:
+    """A condition on `table` that keeps at least the partitions that the batch writes to."""
+    fields = [batch.rows.schema[name] for name in batch.partition_by]
+    fields = [field for field in fields if not isinstance(field.dataType, _WITHOUT_LITERAL)]
     if not fields:
         return "true"
-    spelled = rows.select(F.array(*map(_literal, fields))).distinct()
-    found = [row[0] for row in spelled.limit(_MOST_PARTITIONS + 1).collect()]
-    if not 0 < len(found) <= _MOST_PARTITIONS:
-        return "true" if found else "false"
+    literals = batch.rows.select(F.array(*map(_literal, fields))).distinct()
+    partitions = [row[0] for row in literals.limit(_MAX_PARTITIONS + 1).collect()]
+    if not 0 < len(partitions) <= _MAX_PARTITIONS:
+        return "true" if partitions else "false"
     names = [f"{table}.{identifier(field.name)}" for field in fields]
-    if len(fields) == 1 or len(found) > _MOST_COMBINATIONS:
-        return " AND ".join(map(_among, names, map(set, zip(*found, strict=True))))
-    each = (" AND ".join(map(_among, names, ({value} for value in one))) for one in found)
+    if len(fields) == 1 or len(partitions) > _MAX_COMBINATIONS:
+        return " AND ".join(map(_is_in, names, map(set, zip(*partitions, strict=True))))
+    each = (" AND ".join(map(_is_in, names, ({value} for value in row))) for row in partitions)
     return f"({' OR '.join(each)})"
 
 
-def _among(name: str, literals: set[str | None]) -> str:
+def _is_in(name: str, literals: set[str | None]) -> str:
     listed = ", ".join(sorted(filter(None, literals)))
-    tests = [f"{name} IN ({listed})"] * bool(listed) + [f"{name} IS NULL"] * (None in literals)
-    return f"({' OR '.join(tests)})"
+    if None not in literals:
+        return f"({name} IN ({listed}))"
+    return f"({name} IN ({listed}) OR {name} IS NULL)" if listed else f"({name} IS NULL)"
 
 
 def _literal(field: T.StructField) -> Column:
-    """Each value as SQL, or NULL. Numbers and dates are plain, for Delta skips files by those."""
-    value, kind = quoted(field.name), field.dataType
+    """Each value as SQL, or NULL. Integers and dates need no cast, so Delta can skip files."""
+    value, dtype = quoted(field.name), field.dataType
     text = value.cast("string")
-    if isinstance(kind, T.IntegralType):
+    if isinstance(dtype, T.IntegralType):
         return text
-    if isinstance(kind, T.DateType):
+    if isinstance(dtype, T.DateType):
         return F.concat(F.lit("DATE '"), text, F.lit("'"))
-    if isinstance(kind, T.TimestampType):
+    if isinstance(dtype, T.TimestampType):
         return F.concat(F.lit("timestamp_micros("), F.unix_micros(value).cast("string"), F.lit(")"))
-    digits = F.hex(text.cast("binary"))
-    return F.concat(F.lit("CAST(CAST(X'"), digits, F.lit(f"' AS string) AS {kind.simpleString()})"))
+    before, after = "CAST(CAST(X'", f"' AS string) AS {dtype.simpleString()})"
+    return F.concat(F.lit(before), F.hex(text.cast("binary")), F.lit(after))

@@ -56,7 +56,7 @@ def test_cumulative_growth_and_new_cohorts(run):
 
 
 @pytest.mark.portable
-def test_spellings_with_one_meaning_need_no_flag(run):
+def test_unambiguous_date_formats_need_no_flag(run):
     days = ["2024/01/02", "2024/1/2", "2024.01.02", "20240102", "20240102.0", "2 Jan 2024"]
     days += [
         "02-JAN-2024",
@@ -77,7 +77,7 @@ def test_spellings_with_one_meaning_need_no_flag(run):
 
 
 @pytest.mark.parametrize("text", ["2 Jan 24", "20241301", "2024/02/30", "Jan 2, 2024 1:30 PM"])
-def test_other_spellings_are_refused(run, text):
+def test_other_date_formats_are_refused(run, text):
     write_times([text])
     assert "--date-format" in run("count a.csv --key id --time at").refusal
 
@@ -86,14 +86,14 @@ def test_other_spellings_are_refused(run, text):
     "number",
     ["1704191400.5", pytest.param("1704191400500", marks=pytest.mark.portable), "1704191400500000"],
 )
-def test_the_refusal_of_a_count_since_1970_names_the_flag_that_reads_it(run, number):
+def test_the_error_for_an_epoch_time_names_the_flag_that_reads_it(run, number):
     write_times([number])
     line = "count a.csv --key id --by at --type at=timestamp"
     flag = run(line).refusal.rpartition("pass ")[2].rstrip(".")
     assert counts(run(f"{line} {flag}")) == [["2024-01-02 10:30:00.5", "1"]]
 
 
-def test_a_count_in_too_long_a_unit_is_refused(run):
+def test_an_epoch_time_in_the_wrong_unit_is_refused(run):
     write_times(["1704191400500"])
     assert "--epoch milliseconds" in run("count a.csv --key id --time at --epoch seconds").refusal
 

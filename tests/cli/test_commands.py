@@ -2,6 +2,8 @@
 
 import csv
 import json
+import logging
+import sys
 from pathlib import Path
 
 import pyarrow as pa
@@ -12,9 +14,7 @@ import spark_hll as hll
 
 
 def stored(*values, precision=14):
-    sketch = hll.Sketch(precision)
-    sketch.update(list(values))
-    return sketch.to_bytes()
+    return hll.Sketch(precision).update(list(values)).to_bytes()
 
 
 @pytest.mark.portable
@@ -27,6 +27,16 @@ def test_sketch_merge_count(run):
         "IT": stored("3"),
     }
     assert run("count countries").rows == [["5", "5", "5"]]
+
+
+def test_the_command_prints_no_log_lines(run, caplog, monkeypatch):
+    """Not even in a program that sends our INFO lines to stderr."""
+    caplog.set_level(logging.INFO, "spark_hll")
+    handlers = [logging.StreamHandler(sys.stderr)]
+    monkeypatch.setattr(logging.getLogger("spark_hll"), "handlers", handlers)
+    line = "rollup visits.csv --key user --time day --into history"
+    assert run(line).err == "Updated 3 days in history\n"
+    assert "Merging into history as parquet" in run(f"{line} --verbose").err
 
 
 def test_a_composite_key_and_a_condition_on_another_column(run):

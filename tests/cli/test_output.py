@@ -1,4 +1,4 @@
-"""Output replaces nothing unasked, and labels stay labels."""
+"""Output replaces nothing without --overwrite, and data is never run as code."""
 
 import csv
 from pathlib import Path
@@ -55,7 +55,7 @@ def test_nothing_stored_is_lost(run, spark, line, message):
     assert contents() == before
 
 
-def test_labels_in_csv_cannot_run_as_formulas(run):
+def test_values_in_csv_cannot_run_as_formulas(run):
     labels = ["=1+1", "+1", "-1", "@SUM(A1)", 'say "hi", twice']
     with Path("a.csv").open("w", newline="") as file:
         csv.writer(file).writerows([("id", "=label", "n"), *((1, label, -5) for label in labels)])
@@ -70,7 +70,7 @@ def test_labels_in_csv_cannot_run_as_formulas(run):
     ]
 
 
-def test_printed_labels_carry_no_escapes_and_line_up():
+def test_printed_values_have_no_control_characters_and_line_up():
     assert table(["label", "n"], [["\x1b[2J\n", 1234], ["\u202e東京", None]]) == [
         r"label           n",
         r"----------  -----",

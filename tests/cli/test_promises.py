@@ -1,4 +1,4 @@
-"""Commands and flags are kept for good: this table may grow, and never shrink."""
+"""Commands and flags are public: this table may grow, but never shrink."""
 
 import re
 import shlex
@@ -70,5 +70,5 @@ def test_version(capsys):
 )
 def test_a_bad_command_line_gets_one_line(line, message, capsys):
     assert cli.main(line.split()) == 2
-    (said,) = capsys.readouterr().err.splitlines()
-    assert message in said
+    (error,) = capsys.readouterr().err.splitlines()
+    assert message in error

@@ -1,4 +1,4 @@
-"""What is missing before Spark can start gets one sentence."""
+"""A missing prerequisite of Spark is reported in one line."""
 
 import os
 import subprocess

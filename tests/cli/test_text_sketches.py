@@ -26,12 +26,12 @@ def test_sketches_are_written_as_base64_and_read_back(run, name):
 def test_every_spelling_of_a_sketch_is_read(run):
     spellings = [LARGE.hex(), f"0x{LARGE.hex().upper()}", f"\\x{LARGE.hex()}", None, ""]
     spellings += [base64.b64encode(LARGE).decode(), base64.encodebytes(LARGE).decode()]
-    Path("a.jsonl").write_text("\n".join(json.dumps({"users": one}) for one in spellings))
+    Path("a.jsonl").write_text("\n".join(json.dumps({"users": text}) for text in spellings))
     run("merge a.jsonl --sketch users --output all.jsonl")
     assert base64.b64decode(json.loads(Path("all.jsonl").read_text())["users"]) == LARGE
 
 
-def test_text_that_is_no_sketch_is_refused_and_found(run):
+def test_text_that_is_not_a_sketch_is_refused_and_found(run):
     Path("a.csv").write_text(
         f"name,sketch\nwhole,{LARGE.hex()}\ncut,{LARGE.hex()[:99]}\nwords,hi\n"
     )
@@ -41,10 +41,10 @@ def test_text_that_is_no_sketch_is_refused_and_found(run):
     assert [name for name in ("whole", "cut", "words") if name in found.out] == ["cut", "words"]
 
 
-def test_events_without_a_key_are_told_of_both_flags(run):
+def test_the_error_for_events_without_a_key_names_both_flags(run):
     assert "--sketch, or what to count with --key" in run("count visits.csv").refusal
 
 
-def test_sketches_as_the_key_are_warned_of(run):
+def test_counting_a_sketch_column_gives_a_warning(run):
     run("sketch visits.csv --key user --by day --output daily")
     assert "the command without --key" in run("count daily --key sketch").err

@@ -53,7 +53,7 @@ def test_a_table_that_spark_wrote_can_be_added_to(job, events, spark, capsys):
     assert spark.read.parquet(str(Path("history").resolve())).count() == 2
 
 
-def test_a_run_that_would_spoil_the_table_is_refused(job, history, capsys):
+def test_a_run_that_would_corrupt_the_table_is_refused(job, history, capsys):
     timeless = {"at": pa.nulls(1, pa.timestamp("us", "UTC")), "site": ["s0"], "user": [1]}
     pq.write_table(pa.table(timeless), "timeless.parquet")
     before = files(history)
@@ -82,5 +82,5 @@ def test_into_stays_a_path_and_says_so(job, events, spark, capsys):
         ROLLUP.format("first.parquet", "new") + " --using delta": "lacks Delta",
     }.items():
         assert job(line) == 1
-        (said,) = capsys.readouterr().err.splitlines()
-        assert message in said
+        (error,) = capsys.readouterr().err.splitlines()
+        assert message in error

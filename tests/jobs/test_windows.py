@@ -52,7 +52,7 @@ def test_windows_follow_the_calendar(job, session_settings, script, zone, window
 
 
 @pytest.mark.parametrize("script", SCRIPTS)
-def test_a_table_of_sparks_windows_grows_as_it_began(
+def test_a_table_of_sparks_windows_keeps_their_alignment(
     job, session_settings, monkeypatch, capsys, script
 ):
     session_settings("spark.sql.session.timeZone", "America/New_York")
@@ -68,7 +68,7 @@ def test_a_table_of_sparks_windows_grows_as_it_began(
     assert list(users_by_day().values()) == [38, 48, 10]
 
 
-def test_the_windows_of_a_table_that_spark_wrote_are_told_by_its_rows(job, spark, capsys):
+def test_the_windows_of_a_table_that_spark_wrote_are_inferred_from_its_rows(job, spark, capsys):
     arrive("UTC", "1", range(10))
     events = spark.read.parquet(str(Path("arrivals").resolve()))
     for start, status in (("1 day", 1), ("0 days", 0)):

@@ -1,4 +1,4 @@
-"""What is particular to adding sketches to Delta and Iceberg. tests/tables has what is not."""
+"""Adding sketches to Delta and Iceberg. tests/tables has what holds for every format."""
 
 import fcntl
 import shlex
@@ -23,21 +23,21 @@ def place(request, spark, tmp_path):
 
 def test_a_row_that_another_writer_has_changed_is_merged_again(spark, place, monkeypatch):
     place.add(batch(spark, *FIRST), partition_by="day")
-    merge, rival = merge_statement.Lake._merge, ([1, 2], range(200, 250))
+    merge, rival = merge_statement.LakeTable._merge, ([1, 2], range(200, 250))
 
-    def overtaken(*arguments):
-        monkeypatch.setattr(merge_statement.Lake, "_merge", merge)
+    def after_another_writer(*arguments):
+        monkeypatch.setattr(merge_statement.LakeTable, "_merge", merge)
         place.write(batch(spark, *rival), "day")
         merge(*arguments)
 
-    monkeypatch.setattr(merge_statement.Lake, "_merge", overtaken)
+    monkeypatch.setattr(merge_statement.LakeTable, "_merge", after_another_writer)
     place.add(batch(spark, *SECOND))
     assert place.rows() == expected(FIRST, SECOND, rival)
 
 
 @needs_classic
 def test_a_commit_conflict_is_retried(spark, place, monkeypatch, tmp_path):
-    """A writer without our lock commits while the statement, having read the table, is at work."""
+    """A writer without our lock commits after our MERGE has read the table."""
     place.add(batch(spark, *FIRST), partition_by="day")
     statement, rival, pauses = merge_statement._statement, ([1], range(200, 250)), []
     reached, released = tmp_path / "reached", tmp_path / "released"
@@ -93,11 +93,11 @@ def test_a_table_that_the_user_has_defined(spark, name, definition):
 
 
 def test_a_new_name_gets_the_format_of_its_catalog(spark, place):
-    name = "by_default" if place.kind == "delta" else place.table
+    name = "by_default" if place.format == "delta" else place.table
     hll.merge_into(batch(spark, *FIRST), name)
     described = spark.sql(f"DESCRIBE EXTENDED {name}").where("col_name = 'Provider'")
-    assert described.first().data_type == place.kind
-    if place.kind == "iceberg":
+    assert described.first().data_type == place.format
+    if place.format == "iceberg":
         with pytest.raises(ValueError, match="name in its catalog"):
             hll.merge_into(batch(spark, *FIRST), place.folder)
         with pytest.raises(ValueError, match="check its catalog"):
@@ -152,8 +152,8 @@ def test_a_new_named_table_is_made_and_first_filled_under_a_lock(spark, tmp_path
 
         monkeypatch.setattr(owner, name, watched)
 
-    watch(catalog_table.Entry, "_create_named", place.folder.parents[1])
-    watch(merge_statement.Lake, "_merge", place.folder)
+    watch(catalog_table.CatalogTable, "_create_named", place.folder.parents[1])
+    watch(merge_statement.LakeTable, "_merge", place.folder)
     place.add(batch(spark, *FIRST))
     assert held == ["_create_named", "_merge"]
     assert place.rows() == expected(FIRST)

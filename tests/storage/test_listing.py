@@ -1,10 +1,15 @@
-"""Which files belong to a path, and what their folders say: as for Spark."""
+"""We find the same files and partition values under a path as Spark does."""
+
+from urllib.parse import unquote, urlparse
 
 import pytest
 from pyarrow import fs
 
 import spark_hll as hll
 from spark_hll.storage import filesystems
+from spark_hll.storage.parquet_roots import list_roots
+from spark_hll.storage.path import Location
+from spark_hll.tables.hive_partitions import PartitionTree
 from tests.support import assert_same_as_spark as assert_same
 from tests.support import only, stored, write
 
@@ -33,6 +38,25 @@ def test_globs(spark, tmp_path, pattern, numbers):
     folders = ["web", "export", "export?v=2", "exportsv=2", "a[1]", "a1", "_other", ".dot"]
     put(tmp_path, *(f"{folder}/a.parquet" for folder in folders))
     assert assert_same(spark, f"file://{tmp_path}/{pattern}", "n") == [(stored(numbers),)]
+
+
+def test_every_lister_hides_the_files_that_spark_hides(spark, tmp_path):
+    visible = ["d=1/a.parquet", "d=1/_n=1.parquet", "d=1/a._COPYING_.parquet", "d=1/a_COPYING_"]
+    hidden = ["d=1/b.parquet._COPYING_", "d=1/_b.parquet", "d=1/.b.parquet", "d=1/.n=1.parquet"]
+    hidden += ["d=1/_metadata.old", "d=1/_temporary/b.parquet", "d=1/late._COPYING_/b.parquet"]
+    hidden += ["d=2._COPYING_/b.parquet", "_temporary/d=1/b.parquet", ".staging/d=1/b.parquet"]
+    root = tmp_path / "_hidden_parent" / "table"
+    put(root, *visible, *hidden)
+    expected = {str(root / name) for name in visible}
+    by_spark = spark.read.parquet(str(root)).inputFiles()
+    assert {unquote(urlparse(uri).path) for uri in by_spark} == expected
+
+    folder = Location.parse(str(root))
+    (listing,) = list_roots(folder.filesystem, folder.path)
+    assert {listed.file.path for listed in listing.listed} == expected
+    assert {file.path for file in folder.data_files()} == expected
+    partitions = PartitionTree(folder).listings({("1",), ("2._COPYING_",)})
+    assert {file.path for files in partitions.values() for file in files} == expected
 
 
 def test_a_name_that_looks_like_a_glob_and_matches_nothing_is_taken_as_it_is(spark, tmp_path):

@@ -1,4 +1,4 @@
-"""Places for tables of each kind, and batches with the rows that they must add up to."""
+"""Test tables in each format, batches to add, and the rows that those must add up to."""
 
 import datetime as dt
 import uuid
@@ -12,30 +12,30 @@ from benchmarks import lake_session
 from tests.support import rows, stored
 
 # `make test-lake` has the jars, and `make test` has the newest Spark.
-KINDS = ["delta", "iceberg"] if lake_session.jars() else ["parquet"]
+FORMATS = ["delta", "iceberg"] if lake_session.jars() else ["parquet"]
 SCHEMA = "day date, country string, sketch binary"
 COUNTRIES = ("DE", None)
 
 
 class Place:
-    """Where a table is, or is to be. Iceberg's has a name, and the others have a path."""
+    """A table that may not exist yet. An Iceberg table has a name, and the others have a path."""
 
-    def __init__(self, spark, kind, folder):
-        self.spark, self.kind, name = spark, kind, f"t{uuid.uuid4().hex[:12]}"
-        if kind == "iceberg":
+    def __init__(self, spark, format, folder):
+        self.spark, self.format, name = spark, format, f"t{uuid.uuid4().hex[:12]}"
+        if format == "iceberg":
             self.folder = Path(spark.conf.get("spark.sql.catalog.ice.warehouse"), "db", name)
             self.table = self.name = f"ice.db.{name}"
         else:
             self.folder = Path(folder, f"{name} [1] é")
-            self.table, self.name = str(self.folder), f"{kind}.`{self.folder}`"
+            self.table, self.name = str(self.folder), f"{format}.`{self.folder}`"
 
     def add(self, df, **options):
-        hll.merge_into(df, self.table, **{"using": self.kind, **options})
+        hll.merge_into(df, self.table, **{"using": self.format, **options})
 
     def write(self, df, *partition_by):
         """Append rows as they are, as a user's own job would."""
-        if self.kind != "iceberg":
-            df.write.format(self.kind).partitionBy(*partition_by).mode("append").save(self.table)
+        if self.format != "iceberg":
+            df.write.format(self.format).partitionBy(*partition_by).mode("append").save(self.table)
         elif self.spark.catalog.tableExists(self.table):
             df.writeTo(self.table).append()
         else:
@@ -43,10 +43,10 @@ class Place:
             (writer.partitionedBy(*partition_by) if partition_by else writer).create()
 
     def read(self, schema=None):
-        if self.kind == "iceberg":
+        if self.format == "iceberg":
             self.spark.catalog.refreshTable(self.table)
             return self.spark.table(self.table)
-        if self.kind == "delta":
+        if self.format == "delta":
             return self.spark.read.format("delta").load(self.table)
         reader = self.spark.read.schema(schema) if schema else self.spark.read
         return reader.parquet(self.table.replace("[", r"\["))
@@ -66,11 +66,11 @@ def day(number):
 def expected(*visits, precision=14):
     """The rows of one pass over all these (days, users)."""
     users = defaultdict(list)
-    for days, some in visits:
+    for days, visitors in visits:
         for number in days:
-            for user in some:
+            for user in visitors:
                 users[day(number), COUNTRIES[user % 2]].append(user + number)
-    return sorted(((*labels, stored(all_, precision)) for labels, all_ in users.items()), key=repr)
+    return sorted(((*group, stored(keys, precision)) for group, keys in users.items()), key=repr)
 
 
 def batch(spark, days, users, precision=14):
@@ -82,7 +82,7 @@ def frame(spark, data, schema=SCHEMA):
 
 
 def events(spark, days, users):
-    """What `batch` has the sketches of."""
+    """The events whose sketches `batch` gives."""
     number = F.explode(F.array(*map(F.lit, days))).alias("number")
     return (
         spark.range(users.start, users.stop, 1, 1)

@@ -1,6 +1,7 @@
-"""What holds for every kind of table: `make test` has Parquet, and `make test-lake` the rest."""
+"""What holds for every table format: `make test` has Parquet, and `make test-lake` the rest."""
 
 import datetime as dt
+import logging
 from decimal import Decimal
 
 import pytest
@@ -16,13 +17,24 @@ FIRST, SECOND, LATE = ([1, 2], range(5_000)), ([2, 3], range(4_000, 9_000)), ([0
 @pytest.mark.portable
 def test_overlapping_repeated_and_late_batches_give_the_bytes_of_one_pass(spark, place):
     place.add(batch(spark, *FIRST), partition_by="day")
-    twice_over = batch(spark, *SECOND).union(batch(spark, *LATE)).union(batch(spark, *LATE))
-    place.add(twice_over.selectExpr("sketch AS Sketch", "country", "day AS DAY"), using=None)
+    with_duplicates = batch(spark, *SECOND).union(batch(spark, *LATE)).union(batch(spark, *LATE))
+    place.add(with_duplicates.selectExpr("sketch AS Sketch", "country", "day AS DAY"), using=None)
     assert place.rows() == expected(FIRST, SECOND, LATE)
     before = place.files()
     place.add(batch(spark, *FIRST), partition_by=["day"])
     place.add(batch(spark, *FIRST).limit(0))
     assert place.files() == before
+
+
+def test_the_format_of_the_target_is_logged(spark, place, caplog):
+    with caplog.at_level(logging.INFO, "spark_hll.tables.merge_into"):
+        place.add(batch(spark, *LATE))
+        place.add(batch(spark, *LATE), using=None)
+    lines = [line for name, _, line in caplog.record_tuples if name.endswith("merge_into")]
+    assert [line.rpartition(" as ")[2] for line in lines] == [
+        f"{place.format}: it is new, using='{place.format}'",
+        f"{place.format}: it exists in this format",
+    ]
 
 
 def test_only_the_partitions_of_the_batch_are_read(spark, place):
@@ -45,16 +57,16 @@ def test_only_the_partitions_of_the_batch_are_read(spark, place):
     sizes = {row[:2]: hll.Sketch.from_bytes(row[2]) for row in expected(FIRST, ([9], range(9)))}
     for row in (first, second):
         sizes[row[:2]].update([1_000_000])
-    assert place.rows() == [(*labels, sketch.to_bytes()) for labels, sketch in sizes.items()]
+    assert place.rows() == [(*group, sketch.to_bytes()) for group, sketch in sizes.items()]
 
 
-def test_several_sketches_and_labels_of_any_name_and_type(spark, place):
+def test_several_sketches_and_grouping_columns_of_any_name_and_type(spark, place):
     schema = (
         "`it's` string, `to_date(at)` timestamp, n bigint, price decimal(5, 2), `a.b` double, "
         "t struct<action: int>, users binary, `se``en` binary"
     )
     moment = dt.datetime(2024, 1, 1, 12, 30, tzinfo=dt.timezone.utc)
-    labels = [
+    groups = [
         ("007", moment, 1, Decimal("1.50"), float("nan"), (1,)),
         ("7", moment, 1, Decimal("1.50"), 0.0, (None,)),
         ("x') OR 1=1 --/%3D\\ é${a}", moment, -1, None, None, None),
@@ -62,21 +74,23 @@ def test_several_sketches_and_labels_of_any_name_and_type(spark, place):
     ]
     options = {"sketch": ["users", "se`en"], "partition_by": ["it's", "to_date(at)", "n", "price"]}
     for key in (1, 2):
-        df = frame(spark, [(*one, stored([key]), stored([-key], 10)) for one in labels], schema)
+        df = frame(spark, [(*group, stored([key]), stored([-key], 10)) for group in groups], schema)
         place.add(df.withColumn("n", F.col("n").cast("int")) if key == 2 else df, **options)
-    merged = frame(spark, [(*one, stored([1, 2]), stored([-1, -2], 10)) for one in labels], schema)
+    merged = frame(
+        spark, [(*group, stored([1, 2]), stored([-1, -2], 10)) for group in groups], schema
+    )
     names = ["`" + name.replace("`", "``") + "`" for name in merged.columns]
     assert repr(rows(place.read(schema).select(names))) == repr(rows(merged))
 
 
-def test_a_table_without_labels_has_one_row(spark, place):
+def test_a_table_without_grouping_columns_has_one_row(spark, place):
     for start in (0, 50):
         place.add(hll.sketch(spark.range(start, start + 100), "id"))
     assert rows(place.read()) == [(stored(range(150)),)]
 
 
 @pytest.mark.parametrize("partition_by", [["day"], []], ids=["by day", "whole"])
-def test_a_table_of_sparks_aggregate_with_repeated_labels(spark, place, partition_by):
+def test_a_table_of_sparks_aggregate_with_several_rows_per_group(spark, place, partition_by):
     for visits in (FIRST, FIRST, SECOND):
         daily = events(spark, *visits).groupBy("day", "country")
         place.write(daily.agg(F.hll_sketch_agg("user").alias("sketch")), *partition_by)
@@ -105,7 +119,7 @@ def test_a_batch_that_does_not_fit_is_refused_before_anything_is_written(
         (good.withColumn("country", F.lit(1)), {}, "has the columns"),
         (good.withColumn("day", F.to_timestamp("day")), {}, "timestamp"),
         (good, {"partition_by": "country"}, r"partitioned by \['day'\]"),
-        (good, {"using": "delta" if place.kind != "delta" else "parquet"}, "leave out using"),
+        (good, {"using": "delta" if place.format != "delta" else "parquet"}, "leave out using"),
         (batch(spark, [7], range(9), 13), {}, "precision 14 and this batch has 13"),
         (hll.sketch(visits, F.col("user").cast("string"), by=by), {}, "key type number"),
     ]:
@@ -129,11 +143,11 @@ def test_a_damaged_table_is_left_as_it_is(spark, place):
 
 def test_an_empty_partition_value_is_kept_apart_from_null_or_refused(spark, place):
     data = [(day(0), "", stored([1])), (day(0), None, stored([2]))]
-    if place.kind == "iceberg":
+    if place.format == "iceberg":
         place.add(frame(spark, data), partition_by="country")
         assert place.rows() == data
     else:
-        with pytest.raises(ValueError, match="come back as NULL"):
+        with pytest.raises(ValueError, match="read back as NULL"):
             place.add(frame(spark, data), partition_by="country")
         assert not place.folder.exists()
 
@@ -145,8 +159,8 @@ def test_in_a_stream(spark, place, tmp_path):
     reader = spark.readStream.schema(events(spark, *FIRST).schema).option("maxFilesPerTrigger", 1)
     stream = reader.parquet(str(tmp_path / "events"))
 
-    def add(some, _):
-        place.add(hll.sketch(some, "user", by=["day", "country"]), partition_by="day")
+    def add(arrived, _):
+        place.add(hll.sketch(arrived, "user", by=["day", "country"]), partition_by="day")
 
     writer = stream.writeStream.foreachBatch(add).option("checkpointLocation", str(tmp_path / "c"))
     writer.trigger(availableNow=True).start().awaitTermination()

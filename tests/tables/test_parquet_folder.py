@@ -2,6 +2,7 @@
 
 import errno
 import fcntl
+import logging
 import os
 import shutil
 import time
@@ -15,12 +16,12 @@ from pyspark.sql import functions as F
 import spark_hll as hll
 from spark_hll.storage.lock import locked
 from spark_hll.storage.path import Location
-from spark_hll.tables.parquet_folder import Folder
+from spark_hll.tables.parquet_folder import ParquetFolder
 from spark_hll.tables.resolve import Target
 from tests.support import needs_classic, rows, stored, write
-from tests.tables.places import KINDS, Place, batch, day, expected, frame
+from tests.tables.places import FORMATS, Place, batch, day, expected, frame
 
-pytestmark = pytest.mark.skipif("parquet" not in KINDS, reason="`make test` runs these")
+pytestmark = pytest.mark.skipif("parquet" not in FORMATS, reason="`make test` runs these")
 # By `spark-hll rollup events.parquet --key user --time day --by country` of release 51cecc5.
 RELEASED, RELEASED_VISITS = Path(__file__).parents[1] / "golden/history", ([0, 1], range(4_000))
 
@@ -65,25 +66,29 @@ def test_every_step_leaves_whole_partitions(spark, folder, monkeypatch, tmp_path
 
 
 @pytest.mark.parametrize("step", ["_read", "_publish"])
-def test_without_a_lock_a_writer_that_is_overtaken_loses_nothing(spark, folder, monkeypatch, step):
+def test_without_a_lock_a_write_conflict_loses_nothing(spark, folder, monkeypatch, caplog, step):
     def no_locks(*_):
         raise OSError(errno.ENOTSUP, "as on some mounts")
 
     monkeypatch.setattr(fcntl, "flock", no_locks)
     first, slow, quick = (([0], range(start, start + 50)) for start in (0, 100, 200))
     folder.add(batch(spark, *first), partition_by="day")
-    original = getattr(Folder, step)
+    original = getattr(ParquetFolder, step)
 
-    def overtaken(*arguments):
-        monkeypatch.setattr(Folder, step, original)
+    def after_another_writer(*arguments):
+        monkeypatch.setattr(ParquetFolder, step, original)
         folder.add(batch(spark, *quick))
         return original(*arguments)
 
-    monkeypatch.setattr(Folder, step, overtaken)
+    monkeypatch.setattr(ParquetFolder, step, after_another_writer)
     abandoned = folder.folder / "_spark-hll-abandoned"
     abandoned.mkdir()
     os.utime(abandoned, (0, 0))
-    folder.add(batch(spark, *slow))
+    with caplog.at_level(logging.INFO, "spark_hll"):
+        folder.add(batch(spark, *slow))
+    (retry,) = (line for line in caplog.messages if line.startswith("Retry"))
+    assert retry.startswith("Retry 1 of 19")
+    assert "write conflict" in retry
     assert folder.rows() == expected(first, slow, quick)
     assert [path.name for path in folder.folder.iterdir()] == [f"day={day(0)}"]
 
@@ -101,7 +106,7 @@ def test_a_file_that_spark_would_skip_or_trim_is_not_replaced(spark, folder, ses
     assert folder.files() == before
 
 
-def test_one_label_never_gets_two_spellings(spark, folder, tmp_path, session_settings):
+def test_one_value_never_gets_two_folder_names(spark, folder, tmp_path, session_settings):
     write(folder.folder / "month=01/a.parquet", sketch=[stored([1])])
     with pytest.raises(ValueError, match="such as month=01"):
         folder.add(frame(spark, [(1, stored([2]))], "month int, sketch binary"))
@@ -118,7 +123,7 @@ def test_one_label_never_gets_two_spellings(spark, folder, tmp_path, session_set
     twice = spark.range(2).select(
         F.timestamp_seconds(1730610000 + F.col("id") * 3600).alias("hour")
     )
-    with pytest.raises(ValueError, match="01:00:00', which would come back as another"):
+    with pytest.raises(ValueError, match="01:00:00', which would be read back as another"):
         hll.merge_into(
             hll.sketch(twice, "hour", by="hour"), tmp_path / "hours", partition_by="hour"
         )
@@ -131,23 +136,25 @@ def test_a_mistake_names_its_fix(spark, tmp_path):
     write(tmp_path / "sink/_spark_metadata/0", n=[1])
     good.write.saveAsTable("plain_sketches", mode="overwrite")
     good.createOrReplaceTempView("viewed_sketches")
+    copying = good.withColumn("country", F.lit("DE._COPYING_"))
     both = hll.sketch(spark.range(9), {"sketch": "id", "halves": F.col("id") / 2})
     for df, table, options, message in [
-        (good, "plain_sketches", {}, "parquet table, which cannot merge; copy it"),
+        (good, "plain_sketches", {}, "the parquet table plain_sketches; copy it"),
         (good, "viewed_sketches", {}, "is a view"),
         (good, "missing", {}, "lacks Delta; start Spark with --packages"),
         (good, "missing", {"using": "parquet"}, "'./missing'"),
-        (good, "missing", {"using": "iceberg"}, "no Iceberg catalog"),
-        (good, "x; DROP TABLE y", {}, "no table's name"),
+        (good, "missing", {"using": "iceberg"}, "not in an Iceberg catalog"),
+        (good, "x; DROP TABLE y", {}, "not a valid table name"),
         (good, new, {"using": "delta"}, "lacks Delta"),
         (good, f"delta.`{new}`", {}, "lacks Delta"),
         (good, new, {"using": "iceberg"}, "name in a catalog"),
         (good, new, {"using": "orc"}, "one of delta"),
         (good, new, {"sketch": "skech"}, "did you mean 'sketch'"),
-        (good, new, {"partition_by": "sketch"}, "partition by a label"),
+        (good, new, {"partition_by": "sketch"}, "partition by a grouping column"),
+        (copying, tmp_path / "t", {"partition_by": "country"}, "Spark hides a folder"),
         (both, new, {}, r"sketch=\['sketch', 'halves'\]"),
         (spark.readStream.format("rate").load(), new, {"sketch": "value"}, "foreachBatch"),
-        (good, tmp_path / "mixed", {}, "no table of sketches"),
+        (good, tmp_path / "mixed", {}, "not a table of sketches"),
         (good, tmp_path / "mixed/notes/a.parquet", {}, "needs a folder"),
         (good, tmp_path / "lake", {}, "lacks Delta"),
         (good, tmp_path / "lake/day=1", {}, "Delta table's own folder"),
@@ -160,7 +167,7 @@ def test_a_mistake_names_its_fix(spark, tmp_path):
 
 
 @needs_classic
-def test_the_batch_is_computed_once_and_let_go(spark, folder):
+def test_the_batch_is_computed_once_and_released(spark, folder):
     counter = spark.sparkContext.accumulator(0)
     counted = F.udf(lambda n: counter.add(1) or n, "long")
     held = spark.sparkContext._jsc.getPersistentRDDs().keySet()
@@ -171,26 +178,26 @@ def test_the_batch_is_computed_once_and_let_go(spark, folder):
 
 
 @needs_classic
-def test_text_lies_on_sparks_file_system_and_a_path_on_this_machine(spark, session_settings):
+def test_a_string_is_on_sparks_file_system_and_a_path_is_local(spark, session_settings):
     for default, found in {"hdfs://nn:8020/": "hdfs://nn:8020/a/b", "dbfs:/": "dbfs:/a/b"}.items():
         session_settings("fs.defaultFS", default)
         assert Target.of(spark, "/a/b/", None).path == found
         assert Target.of(spark, Path("/a/b"), None).path == "file:///a/b"
-        with pytest.raises(ValueError, match="from its root"):
+        with pytest.raises(ValueError, match="as an absolute path"):
             Target.of(spark, "a/b", None)
 
 
 def test_one_holder_of_the_lock_at_a_time(tmp_path):
-    place, inside, crowds = Location.parse(str(tmp_path / "not/yet")), [], []
+    place, inside, holders = Location.parse(str(tmp_path / "not/yet")), [], []
 
     def hold(number):
         with locked(place) as is_locked:
             inside.append(number)
             time.sleep(0.001)
-            crowds.append((is_locked, len(inside)))
+            holders.append((is_locked, len(inside)))
             inside.remove(number)
 
     with ThreadPoolExecutor(6) as pool:
         list(pool.map(hold, range(300)))
-    assert set(crowds) == {(True, 1)}
+    assert set(holders) == {(True, 1)}
     assert not list(tmp_path.rglob("*.lock"))

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from benchmarks import lake_session
 from tests.support import needs_classic
-from tests.tables.places import KINDS, Place, batch, expected
+from tests.tables.places import FORMATS, Place, batch, expected
 
 ROUNDS = 2
 OLD, NEW = ([0, 1], range(3_000)), ([0, 1, 2], range(2_000, 5_000))
@@ -29,7 +29,7 @@ POINTS["iceberg"] = POINTS["delta"]
 
 
 def call(place, days, users):
-    return place.table, place.kind, days, (users.start, users.stop)
+    return place.table, place.format, days, (users.start, users.stop)
 
 
 def visits(writer, round_):
@@ -39,9 +39,9 @@ def visits(writer, round_):
 
 @needs_classic
 def test_two_writers_at_once_and_one_that_is_killed(spark, tmp_path):
-    shared, last = ([Place(spark, kind, tmp_path) for kind in KINDS] for _ in range(2))
+    shared, last = ([Place(spark, format, tmp_path) for format in FORMATS] for _ in range(2))
     beside = [(place, round_) for place in shared for round_ in range(ROUNDS)]
-    stopped = {f"{k} {point}": Place(spark, k, tmp_path) for k in KINDS for point in POINTS[k]}
+    stopped = {f"{k} {point}": Place(spark, k, tmp_path) for k in FORMATS for point in POINTS[k]}
     warehouse = spark.conf.get("spark.sql.catalog.ice.warehouse", "")
     kept = ["driver.extraJavaOptions", "python.daemon.module", "ui.enabled"]
     kept += ["sql.session.timeZone", "sql.shuffle.partitions"]
@@ -81,7 +81,7 @@ def test_two_writers_at_once_and_one_that_is_killed(spark, tmp_path):
         }
 
     existing = [
-        place for point, place in stopped.items() if POINTS[place.kind][point.partition(" ")[2]]
+        place for point, place in stopped.items() if POINTS[place.format][point.partition(" ")[2]]
     ]
     try:
         for place in existing + last:
@@ -93,7 +93,7 @@ def test_two_writers_at_once_and_one_that_is_killed(spark, tmp_path):
             place.add(batch(spark, *visits(0, round_)), partition_by="day")
             wait_until((tmp_path / f"done {number}").exists)
 
-        # The last tables are hit while Spark writes their files.
+        # Kill the writer while Spark is writing the files of the last tables.
         before = data_files()
         (tmp_path / "go on").touch()
         wait_until(lambda: data_files() - before)
@@ -105,9 +105,9 @@ def test_two_writers_at_once_and_one_that_is_killed(spark, tmp_path):
     for place in shared:
         assert place.rows() == expected(*(visits(w, r) for w in (0, 1) for r in range(ROUNDS)))
     for place in [*stopped.values(), *last]:
-        old = [OLD] * (place in existing + last)
-        days_done = range(4) if place.kind == "parquet" else (0, 3)
-        if old or place.kind != "parquet":
+        old = [OLD] if place in existing + last else []
+        days_done = range(4) if place.format == "parquet" else (0, 3)
+        if old or place.format != "parquet":
             assert place.rows() in [expected(*old, (NEW[0][:n], NEW[1])) for n in days_done]
         place.add(batch(spark, *NEW), partition_by="day")
         assert place.rows() == expected(*old, NEW)

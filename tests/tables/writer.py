@@ -1,4 +1,4 @@
-"""Another process that writes: first beside the tests, and then up to points where it is killed.
+"""Another process that writes: first at the same time as the test, then until it is killed.
 
 Its argument is a folder with `plan.json`. Empty files there tell each side how far the other is.
 """
@@ -27,7 +27,7 @@ def wait_for(name):
 
 
 def with_points(owner, name):
-    """Stop for good before or after a step, in the thread that is named for that point."""
+    """Block forever before or after a step, in the thread that is named after that point."""
     step = getattr(owner, name)
 
     def reach(point):
@@ -67,7 +67,7 @@ for owner, name in [
     (parquet_folder, "_write"),
     (Location, "move_to"),
     (merge_statement, "_changes"),
-    (merge_statement.Lake, "_merge"),
+    (merge_statement.LakeTable, "_merge"),
 ]:
     with_points(owner, name)
 for point, call in PLAN["stopped"].items():

@@ -1,5 +1,1 @@
-"""CSV and JSON as people save them.
-
-Spark's own readers turn bytes that they cannot decode into U+FFFD, which makes different ids
-equal, and they match CSV columns by position. These read each file on its own terms, or refuse it.
-"""
+"""Read the input of a command: Parquet, Delta, catalog tables, CSV and JSON."""

@@ -1,6 +1,4 @@
-"""Find a column in a file that spells its name otherwise, and spell its text one way."""
-
-from __future__ import annotations
+"""What the CSV and JSON readers share: matching column names, and normalizing values."""
 
 import re
 import unicodedata
@@ -12,31 +10,30 @@ import pyarrow.compute as pc
 
 from spark_hll.cli.errors import CommandError
 
-Columns = dict[str, pa.Array]
+TextColumns = dict[str, pa.Array]
 
 
 class MissingColumn(CommandError):
     """A file lacks a column that was asked for."""
 
     def __init__(self, column: str, names: Sequence[str], hint: str = "") -> None:
-        super().__init__(
-            f"there is no column {column!r}; use one of {str(list(names))[:300]}.{hint}"
-        )
+        choices = str(list(names))[:300]
+        super().__init__(f"there is no column {column!r}; use one of {choices}.{hint}")
 
 
-def plain(name: str) -> str:
-    """`User ID`, `user-id` and `user_id` are one name."""
+def simplified(name: str) -> str:
+    """`User ID`, `user-id` and `user_id` are the same name."""
     return re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFKC", name).strip().casefold())
 
 
 def matches(column: str, names: Sequence[str]) -> list[str]:
-    """The names that may stand for a column: those spelled just so, if there are any."""
+    """The exact matches for a column's name, or else the matches after simplifying."""
     exact = [name for name in names if name == column]
-    return exact or [name for name in names if plain(name) == plain(column)]
+    return exact or [name for name in names if simplified(name) == simplified(column)]
 
 
 def only_match(column: str, names: Sequence[str]) -> str:
-    """The one name of a file that stands for a column."""
+    """The single name that matches a column. Anything else is an error."""
     if not matches(column, names):
         raise MissingColumn(column, names)
     name, *others = matches(column, names)
@@ -45,11 +42,10 @@ def only_match(column: str, names: Sequence[str]) -> str:
     return name
 
 
-def composed(values: pa.Array) -> pa.Array:
-    """Spell é as one character, whether it was saved as one or as two."""
-    is_foreign = pc.invert(pc.string_is_ascii(values)).fill_null(False)
-    foreign = values.filter(is_foreign).to_pylist()
-    if not foreign:
+def to_nfc(values: pa.Array) -> pa.Array:
+    """Write é as one character (Unicode NFC), whether it was saved as one or as two."""
+    is_non_ascii = pc.invert(pc.string_is_ascii(values)).fill_null(False)
+    if not (non_ascii := values.filter(is_non_ascii).to_pylist()):
         return values
-    composed = list(map(partial(unicodedata.normalize, "NFC"), foreign))
-    return pc.replace_with_mask(values, is_foreign, pa.array(composed, pa.string()))
+    composed = list(map(partial(unicodedata.normalize, "NFC"), non_ascii))
+    return pc.replace_with_mask(values, is_non_ascii, pa.array(composed, pa.string()))

@@ -1,17 +1,15 @@
-"""CSV as people save it, as batches of text columns.
+"""Read CSV as people and spreadsheets save it, in batches of string columns.
 
-pyarrow parses each block of lines that keeps to RFC 4180. The others go to Python's reader, which
-is slower, but allows a space before a quote, and notices a quote that is never closed.
+pyarrow parses each block of lines that follows RFC 4180. Other blocks go to Python's reader, which
+is slower, but allows a space before a quote and notices a quote that is never closed.
 """
-
-from __future__ import annotations
 
 import csv
 import io
 from collections.abc import Iterator, Sequence
 from functools import reduce
 from itertools import chain, islice
-from typing import TextIO
+from typing import NamedTuple, TextIO
 
 import numpy as np
 import pyarrow as pa
@@ -19,7 +17,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from spark_hll.cli.errors import CommandError
-from spark_hll.cli.input.column_names import Columns, MissingColumn, composed, matches, only_match
+from spark_hll.cli.input.column_names import MissingColumn, TextColumns, matches, only_match, to_nfc
 
 _BLOCK_CHARACTERS = 1 << 21
 _LINES_ABOVE_HEADER = 50
@@ -28,24 +26,29 @@ _DELIMITERS = ",;\t|"
 _PADDING = " \t\u00a0\ufeff"
 
 
-def csv_header(
-    lines: Iterator[str], wanted: Sequence[str], delimiter: str | None
-) -> tuple[list[str], str, int]:
-    """Consume lines up to the header, and return its names, delimiter and line number.
+class CsvHeader(NamedTuple):
+    names: list[str]
+    delimiter: str
+    line_number: int
 
-    The header names the wanted columns and has more fields than any line above it. So a title is
-    passed over, and a row of data that happens to hold a column's name is not taken for it.
+
+def csv_header(lines: Iterator[str], wanted: Sequence[str], delimiter: str | None) -> CsvHeader:
+    """Consume the lines up to and including the header.
+
+    The header has the wanted columns, and more fields than any line above it. So we skip a title,
+    and do not mistake a data row that happens to contain a column's name for the header.
     """
     widest: list[str] = []
     for number, line in enumerate(islice(lines, _LINES_ABOVE_HEADER), start=1):
-        splits = [(_split(line, mark), mark) for mark in delimiter or _DELIMITERS]
-        splits.sort(key=lambda split: -_filled(split[0]))
-        for names, mark in splits:
-            if _filled(names) > _filled(widest) and all(matches(name, names) for name in wanted):
-                return names, mark, number
-        widest = max(widest, splits[0][0], key=_filled)
+        splits = [CsvHeader(_split(line, mark), mark, number) for mark in delimiter or _DELIMITERS]
+        splits.sort(key=lambda split: -_name_count(split.names))
+        for split in splits:
+            is_wider = _name_count(split.names) > _name_count(widest)
+            if is_wider and all(matches(name, split.names) for name in wanted):
+                return split
+        widest = max(widest, splits[0].names, key=_name_count)
     if not widest:
-        raise CommandError("it is empty, with not even a header: export it again or leave it out.")
+        raise CommandError("it is empty and has no header: export it again or leave it out.")
     if "\0" in "".join(widest):
         raise CommandError("it is not UTF-8 text: pass --encoding, such as --encoding utf-16-le.")
     missing = [column for column in wanted if not matches(column, widest)] or wanted
@@ -53,15 +56,15 @@ def csv_header(
     raise MissingColumn(missing[0], widest, hint)
 
 
-def read_csv(text: TextIO, wanted: Sequence[str], delimiter: str | None) -> Iterator[Columns]:
+def read_csv(text: TextIO, wanted: Sequence[str], delimiter: str | None) -> Iterator[TextColumns]:
     """Batches of the wanted columns, trimmed, with NULL for an empty cell."""
     header, delimiter, lines_read = csv_header(text, wanted, delimiter)
     names = {column: only_match(column, header) for column in wanted}
     rows_read = lines_read
     while block := text.read(_BLOCK_CHARACTERS) + text.readline():
-        fields, lines = _parse_regular(block, delimiter, len(header)), block.count("\n")
+        fields, lines = _parse_with_pyarrow(block, delimiter, len(header)), block.count("\n")
         if fields is None:
-            rows, lines = _parse_any(block, text, delimiter, lines_read)
+            rows, lines = _parse_with_python(block, text, delimiter, lines_read)
             fields = _fields_of(rows, len(header), rows_read)
         lines_read, rows_read = lines_read + lines, rows_read + len(fields[0])
         is_filled = _is_filled(fields)
@@ -72,8 +75,8 @@ def read_csv(text: TextIO, wanted: Sequence[str], delimiter: str | None) -> Iter
         yield _without_repeated_header(cells, names)
 
 
-def _parse_regular(block: str, delimiter: str, width: int) -> list[pa.Array] | None:
-    """The columns of a block, unless a quote is out of place or a row has another width."""
+def _parse_with_pyarrow(block: str, delimiter: str, width: int) -> list[pa.Array] | None:
+    """The columns of a block. None if a quote is misplaced or a row has another width."""
     if not delimiter.isascii() or delimiter in ' "':
         return None
     if '"' in block:
@@ -96,7 +99,7 @@ def _parse_regular(block: str, delimiter: str, width: int) -> list[pa.Array] | N
     return [column.combine_chunks() for column in table.columns]
 
 
-def _parse_any(
+def _parse_with_python(
     block: str, rest: TextIO, delimiter: str, lines_above: int
 ) -> tuple[list[list[str]], int]:
     """The rows that start in a block, and the number of lines that they take."""
@@ -114,21 +117,21 @@ def _parse_any(
 
 
 def _fields_of(rows: list[list[str]], width: int, rows_above: int) -> list[pa.Array]:
-    """The columns of rows. Refuse a row whose fields may have slipped into other columns."""
+    """Transpose rows to columns. Refuse a row whose values may be in the wrong columns."""
     widths = np.fromiter(map(len, rows), int, len(rows))
     for index in np.flatnonzero(widths != width):
         row = rows[index]
         if "".join(row if len(row) < width else row[width:]).strip():
             raise CommandError(
                 f"row {rows_above + index + 1} has {len(row)} fields and the header has {width} "
-                f"({str(row)[:120]}): mend the row, or quote the field that holds the delimiter."
+                f"({str(row)[:120]}): fix the row, or quote the field that holds the delimiter."
             )
         rows[index] = (row + [""] * width)[:width]
     return [pa.array(cells, pa.string()) for cells in zip(*rows, strict=True)]
 
 
 def _is_filled(fields: list[pa.Array]) -> pa.Array:
-    """Which rows have more than white space. As a rule, the first column settles it."""
+    """Which rows have more than white space. The first column usually decides this."""
     is_filled = pa.repeat(False, len(fields[0]))
     for cells in fields:
         is_filled = pc.or_(is_filled, pc.not_equal(pc.utf8_trim_whitespace(cells), ""))
@@ -148,17 +151,17 @@ def _split(line: str, delimiter: str) -> list[str]:
     return names
 
 
-def _filled(names: list[str]) -> int:
+def _name_count(names: list[str]) -> int:
     return sum(map(bool, names))
 
 
 def _trimmed(cells: pa.Array) -> pa.Array:
-    values = pc.utf8_trim(composed(cells), _PADDING)
+    values = pc.utf8_trim(to_nfc(cells), _PADDING)
     return pc.if_else(pc.equal(values, ""), pa.scalar(None, pa.string()), values)
 
 
-def _without_repeated_header(cells: Columns, names: dict[str, str]) -> Columns:
-    """Files that were joined end to end have a header in the middle, which is no user."""
+def _without_repeated_header(cells: TextColumns, names: dict[str, str]) -> TextColumns:
+    """Concatenated files have a header in the middle, which must not be counted as a key."""
     is_header = reduce(pc.and_, (pc.equal(cells[column], names[column]) for column in cells))
     is_data = pc.invert(is_header.fill_null(False))
     return {column: values.filter(is_data) for column, values in cells.items()}

@@ -1,10 +1,8 @@
-"""JSON Lines and JSON arrays, as batches of text columns.
+"""Read JSON Lines and JSON arrays in batches of string columns.
 
 pyarrow's reader cannot keep a number as it was written, nor read a key that is text in one record
 and a number in the next.
 """
-
-from __future__ import annotations
 
 import io
 import json
@@ -16,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from spark_hll.cli.errors import CommandError
-from spark_hll.cli.input.column_names import Columns, MissingColumn, composed, matches, plain
+from spark_hll.cli.input.column_names import MissingColumn, TextColumns, matches, simplified, to_nfc
 
 _BATCH_ROWS = 1 << 14
 # In characters. An array is read whole, and takes about ten times that in memory.
@@ -30,7 +28,7 @@ def json_keys(text: TextIO) -> list[str]:
     return list(dict.fromkeys(chain.from_iterable(next(_json_records(text), []))))
 
 
-def read_json_lines(text: TextIO, wanted: Sequence[str]) -> Iterator[Columns]:
+def read_json_lines(text: TextIO, wanted: Sequence[str]) -> Iterator[TextColumns]:
     """Batches of the wanted keys, with NULL where a record lacks one."""
     seen: dict[str, None] = {}
     for records in _json_records(text):
@@ -70,9 +68,7 @@ def _json_array(text: str) -> list[dict[str, Any]]:
     try:
         records: list[dict[str, Any]] = _JSON.decode(text)
     except json.JSONDecodeError as error:
-        raise CommandError(
-            f"it is not one whole JSON array ({error}): mend it, or {fix}."
-        ) from None
+        raise CommandError(f"it is not one whole JSON array ({error}): fix it, or {fix}.") from None
     if set(map(type, records)) - {dict}:
         raise CommandError('its array must hold only objects, such as {"user": 7}.')
     return records
@@ -94,11 +90,12 @@ def _refuse_first_bad_line(lines: list[str], first_line: int) -> None:
 def _json_column(records: list[dict[str, Any]], column: str, keys: list[str]) -> pa.Array:
     if not matches(column, keys):
         return pa.nulls(len(records), pa.string())
-    # Records may spell a key differently, and each must count.
-    spellings = sorted((key for key in keys if plain(key) == plain(column)), key=column.__ne__)
+    # Records may spell a key differently, and all must count. The exact spelling comes first.
+    spellings = [key for key in keys if simplified(key) == simplified(column)]
+    spellings.sort(key=lambda key: key != column)
     try:
         values = [pa.array(list(map(dict.get, records, repeat(key)))) for key in spellings]
-        return composed(pc.coalesce(*(spelling.cast(pa.string()) for spelling in values)))
+        return to_nfc(pc.coalesce(*(spelling.cast(pa.string()) for spelling in values)))
     except (pa.ArrowException, UnicodeError) as error:
         raise CommandError(
             f"{column!r} must hold text and numbers, or only booleans ({error}): "

@@ -1,6 +1,8 @@
-"""CSV and JSON Lines files as a DataFrame of text, each file decoded by a Python task."""
+"""Read CSV and JSON files as a DataFrame of strings. Python tasks decode and parse the files.
 
-from __future__ import annotations
+We do not use Spark's readers. They turn undecodable bytes into U+FFFD, which makes different ids
+equal, and they match the columns of CSV files by position.
+"""
 
 import codecs
 import io
@@ -46,43 +48,43 @@ class TextFile:
         """The names in the header that has the wanted columns, or the first records' keys."""
         with self._open() as text:
             if self.is_csv:
-                names = csv_header(text, self._inside(wanted), self.delimiter)[0]
+                names = csv_header(text, self._in_file(wanted), self.delimiter).names
             else:
                 names = json_keys(text)
         return [*names, *self.partition]
 
-    def columns_beside(self, name: str, advice: str) -> list[str]:
-        """The names of the other columns. If this one is missing, the error ends in the advice."""
+    def other_columns(self, name: str, advice: str) -> list[str]:
+        """Every column except this one. If it is missing, the error ends with the advice."""
         try:
             names = self.columns([name])
-            own = only_match(name, names)
+            excluded = only_match(name, names)
         except CommandError as error:
             if isinstance(error.__context__ or error, MissingColumn):
                 raise CommandError(f"{str(error).removesuffix('.')}. Or else {advice}") from None
             raise
-        return [other for other in names if other and other != own]
+        return [other for other in names if other and other != excluded]
 
     def batches(self, wanted: Sequence[str]) -> Iterator[pa.RecordBatch]:
-        inside = self._inside(wanted)
-        if not inside:
+        in_file = self._in_file(wanted)
+        if not in_file:
             raise CommandError(f"{self.location}: --key must name a column inside the file.")
         with self._open() as text:
             if self.is_csv:
-                batches = read_csv(text, inside, self.delimiter)
+                batches = read_csv(text, in_file, self.delimiter)
             else:
-                batches = read_json_lines(text, inside)
+                batches = read_json_lines(text, in_file)
             for columns in batches:
-                rows = len(columns[inside[0]])
-                for name in set(wanted) - set(inside):
+                rows = len(columns[in_file[0]])
+                for name in set(wanted) - set(in_file):
                     columns[name] = pa.repeat(pa.scalar(self.partition[name], pa.string()), rows)
                 yield pa.record_batch([columns[name] for name in wanted], names=list(wanted))
 
-    def _inside(self, wanted: Sequence[str]) -> list[str]:
+    def _in_file(self, wanted: Sequence[str]) -> list[str]:
         return [name for name in wanted if name not in self.partition]
 
     @contextmanager
     def _open(self) -> Iterator[TextIO]:
-        """Decode strictly, with every kind of line end as \\n, and name the file in any error."""
+        """Decode strictly, read every line ending as \\n, and name the file in any error."""
         compression = COMPRESSIONS.get(self.location.suffix)
         try:
             with io.BufferedReader(self.location.open(compression), 1 << 20) as data:
@@ -100,13 +102,13 @@ class TextFile:
 
 
 def partition_values(file: Location, root: Location) -> dict[str, str | None]:
-    """The columns that folders such as `day=2024-01-02` stand for."""
+    """The columns and values in folder names such as `day=2024-01-02`."""
     *folders, _ = names_below(root.path, file.path)
     return dict(parse_partition(name, "utf-8") for name in folders if "=" in name[1:])
 
 
 def read_text(spark: SparkSession, files: Sequence[TextFile], wanted: Sequence[str]) -> DataFrame:
-    """The wanted columns of all the files, under the names that they were asked for by."""
+    """The wanted columns of all the files, named as in `wanted`."""
 
     def read(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for batch in batches:

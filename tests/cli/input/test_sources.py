@@ -37,7 +37,7 @@ def test_every_route_gives_the_same_bytes(run, spark, source):
     assert pq.read_table("out").to_pylist() == [{"sketch": expected.to_bytes()}]
 
 
-def test_files_of_a_folder_are_each_read_on_their_own_terms(run):
+def test_files_of_a_folder_may_differ_in_layout(run):
     write("log/day=mon/a.csv", "id,site\n007,x\n7,x\n")
     write("log/day=tue/b.csv", "Export\nSite;ID\nx;007\n")
     write("log/_SUCCESS", "")
@@ -47,6 +47,14 @@ def test_files_of_a_folder_are_each_read_on_their_own_terms(run):
     assert "c.csv: there is no column 'id'" in run("count log --key id").refusal
 
 
+@pytest.mark.parametrize("flags", ["", "--format csv"])
+def test_a_file_that_is_still_being_copied_is_skipped_as_by_spark(run, spark, flags):
+    write("log/a.csv", "id\n1\n2\n")
+    write("log/b.csv._COPYING_", "id\n3\n")
+    assert spark.read.csv(str(Path("log").resolve()), header=True).count() == 2
+    assert run(f"count log --key id {flags}").rows == [["2", "2", "2"]]
+
+
 def test_a_date_is_that_of_the_instant(run):
     write("a.csv", "id,at\n1,2024-01-01T23:30:00-05:00\n2,2024-01-02\n3,\n")
     counts = run("count a.csv --key id --by at --type at=date").rows
@@ -54,17 +62,17 @@ def test_a_date_is_that_of_the_instant(run):
 
 
 @pytest.mark.parametrize(
-    ("value", "kind", "fix"),
+    ("value", "dtype", "fix"),
     [
         pytest.param("01/02/2024", "date", "--date-format", marks=pytest.mark.portable),
         ("45293", "date", "--date-format"),
         ("1.5", "bigint", "--type"),
     ],
 )
-def test_a_value_that_does_not_convert_stops_the_count(run, value, kind, fix):
+def test_a_value_that_does_not_convert_stops_the_count(run, value, dtype, fix):
     write("a.csv", f"id\n{value}\n")
-    refusal = run(f"count a.csv --key id --type id={kind}").refusal
-    assert refusal.startswith(f"spark-hll: column 'id' holds '{value}', which is no {kind}")
+    refusal = run(f"count a.csv --key id --type id={dtype}").refusal
+    assert refusal.startswith(f"spark-hll: column 'id' holds '{value}', which is not a {dtype}")
     assert fix in refusal
 
 
@@ -76,11 +84,13 @@ def test_numbers_are_neither_rounded_nor_turned_into_text(run):
     assert "double in one input and string" in run("count halves names --key id").refusal
 
 
-def test_parquet_that_spark_would_skip_is_not_left_out_in_silence(run):
+def test_parquet_that_spark_would_skip_is_not_silently_left_out(run):
     Path("ids/late").mkdir(parents=True)
     for path in ("ids/a.parquet", "ids/late/b.parquet"):
         pq.write_table(pa.table({"id": IDS}), path)
     assert "would skip ids/late/b.parquet" in run("count ids --key id").refusal
+    pq.write_table(pa.table({"id": IDS}), "_ids.parquet")
+    assert "hidden: rename it" in run("count _ids.parquet --key id").refusal
 
 
 @pytest.mark.parametrize("marker", ["_delta_log/0.json", ".hoodie/hoodie.properties"])

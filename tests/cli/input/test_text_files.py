@@ -144,8 +144,8 @@ def test_pyarrow_and_python_read_alike_wherever_a_block_ends(lines, block):
                 return str(error)
 
     found = outcome(_BLOCK_CHARACTERS=block)
-    assert found == outcome(_BLOCK_CHARACTERS=block, _parse_regular=lambda *_: None)
-    # Of two faults, the blocks decide which is met first.
+    assert found == outcome(_BLOCK_CHARACTERS=block, _parse_with_pyarrow=lambda *_: None)
+    # If the text has two faults, the block size decides which is found first.
     assert found == outcome() or (isinstance(found, str) and isinstance(outcome(), str))
 
 
