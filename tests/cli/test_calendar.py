@@ -107,6 +107,8 @@ def test_a_json_file_may_hold_one_array(run):
     ("line", "message"),
     [
         ("count visits.csv --key user --unit month", "--unit needs --time"),
+        (f"rollup {KEYED} --into history --by Day", "its own column 'day'"),
+        (f"stream {KEYED} --into a --window '1 day' --checkpoint a/state", "overlaps"),
         (f"rolling {KEYED}", "--days 7, or --periods 3"),
         (f"rolling {KEYED} --days 3 --unit month", "--days 7, or --periods 3"),
         (f"rolling {KEYED} --days 3 --since yesterday", "such as 2024-01-31"),

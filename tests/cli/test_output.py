@@ -55,6 +55,13 @@ def test_nothing_stored_is_lost(run, spark, line, message):
     assert contents() == before
 
 
+def test_a_long_result_is_cut_with_a_note(run):
+    Path("a.csv").write_text("\n".join(["id", *map(str, range(1_001))]))
+    counted = run("count a.csv --key id --by id")
+    assert len(counted.rows) == 1_000
+    assert "first 1,000 rows" in counted.err
+
+
 def test_values_in_csv_cannot_run_as_formulas(run):
     labels = ["=1+1", "+1", "-1", "@SUM(A1)", 'say "hi", twice']
     with Path("a.csv").open("w", newline="") as file:

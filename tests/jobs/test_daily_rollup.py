@@ -61,6 +61,7 @@ def test_a_run_that_would_corrupt_the_table_is_refused(job, history, capsys):
     for line, message in {
         again.replace("--by site", ""): "use the --by",
         f"{again} --precision 10": "precision 14",
+        f"{again} --window '1 hour'": "built with the window none",
         f"{again} --type user=string": "key type number",
         ROLLUP.format("timeless.parquet", "hourly") + " --window '1 hour'": "at IS NOT NULL",
     }.items():

@@ -133,6 +133,15 @@ def test_a_batch_that_does_not_fit_is_refused_before_anything_is_written(
     assert place.files() == before
 
 
+def test_integers_are_not_narrowed_and_sketches_are_not_grouped_by(spark, place):
+    data, sketches = [(1, stored([1]), stored([2]))], ["sketch", "other"]
+    place.add(frame(spark, data, "n int, sketch binary, other binary"), sketch=sketches)
+    with pytest.raises(ValueError, match="'n': 'bigint'"):
+        place.add(frame(spark, data, "n bigint, sketch binary, other binary"), sketch=sketches)
+    with pytest.raises(ValueError, match="sketches in 'other' too"):
+        place.add(frame(spark, data, "n int, sketch binary, other binary"))
+
+
 def test_a_damaged_table_is_left_as_it_is(spark, place):
     place.write(frame(spark, [(day(0), "DE", b"oops")]), "day")
     before = place.files()

@@ -16,6 +16,7 @@ from pyspark.sql import functions as F
 import spark_hll as hll
 from spark_hll.storage.lock import locked
 from spark_hll.storage.path import Location
+from spark_hll.tables.catalog_table import ignoring_spark_errors
 from spark_hll.tables.parquet_folder import ParquetFolder
 from spark_hll.tables.resolve import Target
 from tests.support import needs_classic, rows, stored, write
@@ -91,6 +92,14 @@ def test_without_a_lock_a_write_conflict_loses_nothing(spark, folder, monkeypatc
     assert "write conflict" in retry
     assert folder.rows() == expected(first, slow, quick)
     assert [path.name for path in folder.folder.iterdir()] == [f"day={day(0)}"]
+
+
+def test_a_scratch_folder_that_may_be_in_use_is_kept(spark, folder):
+    scratch, an_hour_ago = folder.folder / "_spark-hll-running", time.time() - 3600
+    scratch.mkdir(parents=True)
+    os.utime(scratch, (an_hour_ago, an_hour_ago))
+    folder.add(batch(spark, [0], range(9)))
+    assert scratch.exists()
 
 
 def test_a_file_that_spark_would_skip_or_trim_is_not_replaced(spark, folder, session_settings):
@@ -185,6 +194,13 @@ def test_a_string_is_on_sparks_file_system_and_a_path_is_local(spark, session_se
         assert Target.of(spark, Path("/a/b"), None).path == "file:///a/b"
         with pytest.raises(ValueError, match="as an absolute path"):
             Target.of(spark, "a/b", None)
+
+
+def test_only_sparks_own_errors_are_ignored(spark):
+    with ignoring_spark_errors():
+        spark.read.format("delta").load("/nowhere").collect()
+    with pytest.raises(AttributeError), ignoring_spark_errors():
+        spark.read.fromat("delta")
 
 
 def test_one_holder_of_the_lock_at_a_time(tmp_path):
