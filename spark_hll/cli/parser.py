@@ -84,7 +84,7 @@ _FLAGS = {
     "--plot": _flag("FILE", "draw the result as a .png, .svg or .pdf file"),
     "--figures": _flag("FOLDER", "draw the analyses into this folder"),
     "--overwrite": _flag(None, "replace earlier output", action="store_true"),
-    "--where": _flag("SQL", "keep only the rows that meet this condition"),
+    "--where": _flag("SQL", "keep only the rows that match this condition"),
     "--format": _flag(
         None,
         "of the input (default: by suffix)",
