@@ -1,7 +1,5 @@
 """We find the same files and partition values under a path as Spark does."""
 
-from urllib.parse import unquote, urlparse
-
 import pytest
 from pyarrow import fs
 
@@ -48,8 +46,8 @@ def test_every_lister_hides_the_files_that_spark_hides(spark, tmp_path):
     root = tmp_path / "_hidden_parent" / "table"
     put(root, *visible, *hidden)
     expected = {str(root / name) for name in visible}
-    by_spark = spark.read.parquet(str(root)).inputFiles()
-    assert {unquote(urlparse(uri).path) for uri in by_spark} == expected
+    read_by_spark = sorted(row.n for row in spark.read.parquet(str(root)).collect())
+    assert read_by_spark == list(range(len(visible)))
 
     folder = Location.parse(str(root))
     (listing,) = list_roots(folder.filesystem, folder.path)
