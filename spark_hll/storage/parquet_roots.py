@@ -66,7 +66,7 @@ def _root(store: fs.FileSystem, path: str, top: str, entries: list[fs.FileInfo])
     listed, summaries = [], []
     for entry in entries:
         *folders, name = names_below(top, entry.path)
-        if entry.is_file and not any(map(is_hidden, folders)):
+        if entry.is_file and _spark_enters(folders):
             if name in _SUMMARIES:
                 summaries.append(entry)
             elif not is_hidden(name):
@@ -79,6 +79,13 @@ def _root(store: fs.FileSystem, path: str, top: str, entries: list[fs.FileInfo])
         return Root(store, path, at_top, [], own)
     below = [item for item in listed if item.partition or item.base != top]
     return Root(store, path, below, [item.file for item in at_top if item.file.size], summaries)
+
+
+def _spark_enters(folders: list[str]) -> bool:
+    """Inside a partition, Spark also reads a hidden folder named like a summary file."""
+    above = list(takewhile(lambda name: "=" not in name, folders))
+    inside = [name for name in folders[len(above) :] if not name.startswith(_SUMMARIES)]
+    return not any(map(is_hidden, above + inside))
 
 
 def _listed(file: fs.FileInfo, top: str, folders: list[str]) -> Listed:

@@ -81,6 +81,7 @@ def test_what_spark_fills_in_for_s3_is_left_to_pyarrow(monkeypatch):
     ("names", "by", "numbers"),
     [
         (["d=1/a.parquet", "d=1/late/a.parquet", "d=1/_x.parquet"], "d", [0, 1]),
+        (["d=1/a.parquet", "d=1/_metadata_old/a.parquet", "d=1/_old/a.parquet"], "d", [0, 1]),
         (["data/d=1/a.parquet", "data/d=1/b.parquet"], "d", [0, 1]),
         (["x=1/data/d=1/a.parquet"], "d", [0]),
         (["a.parquet", "_d=1.parquet", "backup/a.parquet"], (), [0, 1]),
