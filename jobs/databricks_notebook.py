@@ -4,11 +4,11 @@
 # MAGIC Read each day's events once, and answer every question from a small table of sketches.
 # MAGIC This notebook makes its own events, and writes two Delta tables in `spark_hll_demo`.
 # MAGIC
-# MAGIC Build the wheel with `pip wheel --no-deps .`, upload it, and put its path in the next cell.
+# MAGIC Build the wheel with `pip wheel --no-deps .`, upload it, and put its folder in the next cell.
 
 # COMMAND ----------
 
-# MAGIC %pip install /Volumes/main/default/wheels/spark_hll-0.1.0-py3-none-any.whl
+# MAGIC %pip install --no-index --find-links /Volumes/main/default/wheels spark-hll
 
 # COMMAND ----------
 

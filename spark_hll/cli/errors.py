@@ -28,6 +28,8 @@ def explain(error: Exception) -> str:
     text = str(error).strip()
     if isinstance(error, CommandError):
         return text
+    if "sun.misc.Unsafe or java.nio.DirectByteBuffer" in text:
+        return "Spark 3.5 cannot run on this Java: set JAVA_HOME to Java 17, or use Spark 4."
     for cause in _CAUSES:
         if found := cause.search(text):
             return found[1][:_MAX_LENGTH]

@@ -42,7 +42,5 @@ def test_the_jobs_page(spark, spark_folder, capsys):
         run_page(LAKE_PAGE, spark, capsys)
 
 
-def test_the_notebook_is_in_source_format_and_installs_this_version():
-    source = NOTEBOOK.read_text()
-    assert source.startswith("# Databricks notebook source\n")
-    assert f"spark_hll-{hll.__version__}-py3-none-any.whl" in source
+def test_the_notebook_is_in_source_format():
+    assert NOTEBOOK.read_text().startswith("# Databricks notebook source\n")
