@@ -197,13 +197,13 @@ def test_tasks_are_sized_by_the_columns_that_they_read(spark, tmp_path):
 def test_a_task_gets_only_its_own_files(spark, tasks):
     size = tasks * (256 << 20) // 600 - (64 << 10)
     files = Files([File(None, f"{number}.parquet", size) for number in range(600)], {})
-    dealt, _ = splits.dealt(spark, files, read_fraction=1)
+    assigned, _ = splits.assign(spark, files, read_fraction=1)
 
     def names(batches):
         mine = [InputSplit.unpack(one) for batch in batches for one in batch[0].to_pylist()]
         yield pa.record_batch([[[file.path for one in mine for file in one.files.files]]], ["n"])
 
-    own = [row.n for row in dealt.mapInArrow(names, "n array<string>").collect()]
+    own = [row.n for row in assigned.mapInArrow(names, "n array<string>").collect()]
     assert [len(paths) for paths in own] == [600 // tasks] * tasks
     assert {path for paths in own for path in paths} == {file.path for file in files.files}
 
