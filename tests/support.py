@@ -1,4 +1,4 @@
-"""What several Spark tests need."""
+"""Helpers and assertions that several test modules share."""
 
 import io
 import os
@@ -17,7 +17,7 @@ from spark_hll.spark.arguments import quoted
 
 SPARK_VERSION = tuple(int(part) for part in pyspark.__version__.split(".")[:2])
 needs_collations = pytest.mark.skipif(SPARK_VERSION < (4, 0), reason="collations came in Spark 4")
-# Before 20, pyarrow fails on some of the pages that Spark's second writer makes.
+# Before 20, pyarrow fails on some of the pages that Spark's version 2 writer makes.
 READS_VERSION_2 = int(pa.__version__.split(".")[0]) >= 20
 ON_CONNECT = os.environ.get("SPARK_HLL_CONNECT") == "1"
 needs_classic = pytest.mark.skipif(ON_CONNECT, reason="Connect shows neither plans nor a JVM")
@@ -48,18 +48,18 @@ def table(spark, data, schema):
 
 
 def write(path, options=None, **columns):
-    """A Parquet file of pyarrow's."""
+    """Write a Parquet file with pyarrow."""
     path.parent.mkdir(parents=True, exist_ok=True)
     pq.write_table(pa.table(columns), path, **(options or {}))
     return path
 
 
 def assert_equal_results(found, expected):
-    """The same schema, labels and bytes. Times are compared as text: Python has too few years."""
+    """The same schema and values. Times are compared as text: some are outside Python's range."""
     assert found.schema == expected.schema
     texts = [
-        quoted(name).cast("string") if "date" in kind or "time" in kind else quoted(name)
-        for name, kind in found.dtypes
+        quoted(name).cast("string") if "date" in dtype or "time" in dtype else quoted(name)
+        for name, dtype in found.dtypes
     ]
     result = rows(found.select(texts))
     assert repr(result) == repr(rows(expected.select(texts)))
@@ -73,7 +73,7 @@ def leaves(df):
 
 
 def is_read_directly(df):
-    """Whether the plan has no file scan of Spark's. Connect shows a plan only as text."""
+    """Whether our tasks, and not Spark's scan, read the files. Connect shows a plan only as text."""
     if not ON_CONNECT:
         return leaves(df) == ["LocalTableScan"]
     with redirect_stdout(io.StringIO()) as plan:
@@ -82,7 +82,7 @@ def is_read_directly(df):
 
 
 def assert_direct(df, key, by=(), spark_reads_some=False):
-    """`direct=True` gives the result of the usual route, with no warning and no scan of Spark's."""
+    """`direct=True` gives the result of the usual route, with no warning and no scan by Spark."""
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         found = hll.sketch(df, key, by=by, direct=True)
@@ -93,9 +93,9 @@ def assert_direct(df, key, by=(), spark_reads_some=False):
 def assert_fallback(df, key, by=(), *, reason):
     """`direct=True` warns once, at the caller's line, and gives the result of the usual route."""
     assert not re.search(reason, ""), "this reason would match any warning"
-    with pytest.warns(UserWarning, match=f"(?s)direct.*(?:{reason})") as caught:
+    with pytest.warns(UserWarning, match=f"(?s)direct=True has no effect.*(?:{reason})") as caught:
         found = hll.sketch(df, key, by=by, direct=True)
-    assert [one.filename for one in caught if one.category is UserWarning] == [__file__]
+    assert [w.filename for w in caught if w.category is UserWarning] == [__file__]
     return assert_equal_results(found, hll.sketch(df, key, by=by))
 
 
@@ -105,17 +105,17 @@ def assert_same_as_spark(spark, path, key, by=(), where=None, condition="true", 
     `direct` says whether our tasks must read the files, on classic Spark and on Connect alike. Pass
     `not ON_CONNECT` for a read that is direct only on classic Spark, and None to allow both routes.
     """
-    paths = [str(one) for one in (path if isinstance(path, list) else [path])]
+    paths = map(str, path if isinstance(path, list) else [path])
     expected = hll.sketch(spark.read.parquet(*paths).where(condition), key, by=by)
     found = hll.sketch_parquet(spark, path, key, by=by, where=where)
-    assert direct is None or is_read_directly(found) == direct
+    assert direct is None or is_read_directly(found) == direct, "the read took the other route"
     return assert_equal_results(found, expected)
 
 
 def assert_covered(intervals, independent):
     """95% intervals (lower, truth, upper) miss no more than 3 standard errors too often.
 
-    Estimates that share sets or hashes err together, so `independent` says how many they count for.
+    Estimates that share sets or hashes are correlated. `independent` is their effective number.
     """
     covered = [lower <= truth <= upper for lower, truth, upper in intervals]
     assert sum(covered) / len(covered) >= 0.95 - 3 * (0.95 * 0.05 / independent) ** 0.5

@@ -1,10 +1,9 @@
 """`sketch_parquet`: read Parquet files directly, given only their paths."""
 
+import logging
 import os
 from collections.abc import Sequence
-from contextlib import suppress
-from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.types import BinaryType
@@ -14,24 +13,29 @@ from spark_hll.core.registers import DEFAULT_PRECISION, check_precision
 from spark_hll.core.schemes import Scheme
 from spark_hll.direct.expressions.timezones import UTC
 from spark_hll.direct.from_paths import where_binder, where_to_spark
-from spark_hll.direct.from_paths.column_lookup import Catalog
-from spark_hll.direct.from_paths.dataset import Location, Paths
-from spark_hll.direct.from_paths.where_parser import Syntax
+from spark_hll.direct.from_paths.column_lookup import FoundColumn, TableColumns
+from spark_hll.direct.from_paths.dataset import ParquetDataset, PathOrGlob, SparkCannotRead
+from spark_hll.direct.from_paths.where_parser import ParsedWhere
+from spark_hll.direct.scan_spec import File
 from spark_hll.spark import key_checks
-from spark_hll.spark.arguments import (
-    Columns,
-    Keys,
-    as_list,
-    check_result_names,
-    check_type,
-    named_keys,
-)
+from spark_hll.spark.arguments import Columns, Keys, as_list, check_result_names, named_keys
 from spark_hll.workers.fallback import NeedsSpark
+
+logger = logging.getLogger(__name__)
+
+
+class _Query(NamedTuple):
+    """The arguments of a call in which every column is given by name."""
+
+    groups: list[str]
+    keys: dict[str, list[str]]
+    where: ParsedWhere | None
+    precision: int
 
 
 def sketch_parquet(
     spark: SparkSession,
-    path: Location | Sequence[Location],
+    path: PathOrGlob | Sequence[PathOrGlob],
     key: Keys,
     *,
     by: Columns = (),
@@ -40,9 +44,9 @@ def sketch_parquet(
 ) -> DataFrame:
     """`sketch(spark.read.parquet(path), …)`, several times faster: tasks read the files themselves.
 
-    Unlike `sketch(…, direct=True)`, this needs no plan of Spark's, so it also works on Connect, and
-    on stores that only pyarrow reaches. Delta, Iceberg and Hudi tables and streaming sinks are
-    refused: their files are not the table.
+    Unlike `sketch(…, direct=True)`, this does not need Spark's query plan, so it also works on
+    Connect, and on stores that only pyarrow can reach. Delta, Iceberg and Hudi tables and streaming
+    sinks are refused, because only their log says which files are current.
 
     Parameters
     ----------
@@ -51,7 +55,7 @@ def sketch_parquet(
         Files, folders or globs that the driver and the executors can all read: local or mounted,
         or on a store of `pyarrow.fs` such as ``s3://`` (also ``s3a://``) or ``gs://``.
     key, by, precision
-        As in `sketch`. With a Column among them, Spark may have to read the files.
+        As in `sketch`. If `key` or `by` has a Column, Spark may have to read the files.
     where : pyarrow expression or list, optional
         The rows to count, such as ``[("year", ">=", 2024)]``, with the meaning that it has in
         Spark SQL. It prunes partitions and row groups.
@@ -64,73 +68,73 @@ def sketch_parquet(
     3
     """
     precision, keys, groups = check_precision(precision), named_keys(key), as_list(by)
-    syntax = None if where is None else where_binder.syntax_of(where)
-    paths = Paths(spark, [path] if isinstance(path, str | os.PathLike) else list(path))
-    columns = [*groups, *(part for parts in keys.values() for part in parts)]
-    names = [column for column in columns if isinstance(column, str)]
-    widths = {name: len(parts) for name, parts in keys.items()}
+    parsed = None if where is None else ParsedWhere(where)
+    dataset = ParquetDataset(spark, [path] if isinstance(path, str | os.PathLike) else list(path))
+    used = [*groups, *(part for parts in keys.values() for part in parts)]
+    names = [column for column in used if isinstance(column, str)]
 
-    def by_spark(wanted: list[str] | None) -> DataFrame:
-        rows = _filtered(paths.read_with_spark(), wanted, syntax, paths)
-        return api.sketch_quietly(rows, key, by, precision)
+    def fall_back(df: DataFrame, wanted: list[str] | None, reason: object) -> DataFrame:
+        logger.info("sketch_parquet falls back to hll.sketch of Spark's DataFrame: %s", reason)
+        return api.sketch_quietly(_filtered(df, wanted, parsed, dataset), key, by, precision)
 
-    if len(names) < len(columns):
-        return by_spark(None)
-    with suppress(NeedsSpark):
-        return _sketch(spark, paths, names, widths, precision, syntax, checked=True)
-    with suppress(Exception):
-        return by_spark(names)
-    # Spark lacks the store or a column, so there is no answer of its own to differ from.
-    return _sketch(spark, paths, names, widths, precision, syntax, checked=False)
+    if len(names) < len(used):
+        return fall_back(dataset.read_with_spark(), None, "key or by has a Column")
+    query = _Query(names[: len(groups)], cast(dict[str, list[str]], keys), parsed, precision)
+    try:
+        dataset.settings.check(discovering=True)
+        sketches = _sketch_directly(dataset, dataset.infer_columns(), query, can_fall_back=True)
+    except NeedsSpark as reason:
+        try:
+            df, _ = dataset.ask_spark(names, parsed)
+        except SparkCannotRead as failure:
+            logger.info("sketch_parquet reads directly, because Spark cannot: %s", failure)
+            return _sketch_directly(dataset, dataset.infer_columns(), query, can_fall_back=False)
+        return fall_back(df, names, reason)
+    logger.info("sketch_parquet reads directly: nothing needs Spark's reader")
+    return sketches
 
 
-def _sketch(
-    spark: SparkSession,
-    paths: Paths,
-    names: list[str],
-    key_widths: dict[str, int],
-    precision: int,
-    where: Syntax | None,
-    *,
-    checked: bool,
+def _sketch_directly(
+    dataset: ParquetDataset, columns: TableColumns, query: _Query, *, can_fall_back: bool
 ) -> DataFrame:
-    """`names` are the groups, and then the parts of each key."""
-    if checked:
-        paths.settings.check(discovering=True)
-    found = [paths.catalog.find(name) for name in names]
-    groups = len(names) - sum(key_widths.values())
-    for index, (_, _, field) in enumerate(found):
-        check_type(field.name, field.dataType, as_key=index >= groups)
-    labels = [one.selected for one in found[:groups]]
-    result_names = [*(field.name for field in labels), *key_widths]
+    groups = [columns.find(name) for name in query.groups]
+    keys = {
+        name: [columns.find(part, as_key=True) for part in parts]
+        for name, parts in query.keys.items()
+    }
+    result_names = [*(group.field.name for group in groups), *keys]
     check_result_names(result_names)
 
-    scan, files = paths.scan(found, where)
-    if checked:
-        paths.check(scan)
-    for field in (one.selected for one in found[groups:] if set(key_widths.values()) == {1}):
-        if isinstance(field.dataType, BinaryType) and any(
-            key_checks.starts_with_sketches(file.store, file.path, field.name)
-            for file in files.files[:1]
-        ):
-            key_checks.warn_of_sketches(field.name)
-    spec = arrow_plan.AggregationSpec(
-        labels, list(key_widths.values()), [Scheme(precision)] * len(key_widths)
-    )
-    sketches = arrow_plan.sketch_files(spark, scan, files, paths.read_fraction(scan), spec)
-    parts = (one.selected.dataType for one in found[groups:])
-    kinds = {name: list(islice(parts, width)) for name, width in key_widths.items()}
-    return key_checks.noting_key_types(sketches.toDF(*result_names), kinds)
+    key_parts = [part for parts in keys.values() for part in parts]
+    scan = dataset.scan(columns, [found.expression for found in groups + key_parts], query.where)
+    if can_fall_back:
+        dataset.check_scan(columns, scan)
+    files = dataset.pruned_files(scan.condition)
+    if files.files and len(key_parts) == len(keys):
+        _warn_of_sketches_as_keys(files.files[0], key_parts)
+
+    widths, schemes = list(map(len, keys.values())), [Scheme(query.precision)] * len(keys)
+    spec = arrow_plan.AggregationSpec([group.field for group in groups], widths, schemes)
+    read_fraction = dataset.sample.read_fraction(scan)
+    sketches = arrow_plan.sketch_files(dataset.spark, scan, files, read_fraction, spec)
+    key_types = {name: [part.field.dataType for part in parts] for name, parts in keys.items()}
+    return key_checks.noting_key_types(sketches.toDF(*result_names), key_types)
+
+
+def _warn_of_sketches_as_keys(file: File, keys: list[FoundColumn]) -> None:
+    for name in (key.field.name for key in keys if isinstance(key.field.dataType, BinaryType)):
+        if key_checks.starts_with_sketches(file.store, file.path, name):
+            key_checks.warn_of_sketches(name)
 
 
 def _filtered(
-    rows: DataFrame, names: list[str] | None, where: Syntax | None, paths: Paths
+    df: DataFrame, names: list[str] | None, where: ParsedWhere | None, dataset: ParquetDataset
 ) -> DataFrame:
-    """What `where` keeps of the rows that Spark reads: the columns of these names, or all."""
+    """The rows that meet `where`, with at least the named columns, or with all."""
     if where is None:
-        return rows
-    catalog = Catalog(rows.schema.fields, paths.settings)
-    wanted = {catalog.find(name).top.name for name in names} if names else rows.columns
-    # Spark does the conversions between times itself, so no zone of ours is used.
-    condition = where_binder.condition(rows.sparkSession, where, catalog, lambda: UTC)
-    return where_to_spark.filtered(rows, condition, list(wanted))
+        return df
+    columns = TableColumns(df.schema.fields, dataset.settings)
+    wanted = {columns.find(name).top_name for name in names} if names else df.columns
+    # Spark does the casts between time types here, so the zone that we pass is never used.
+    condition = where_binder.bind(dataset.spark, where, columns, lambda: UTC)
+    return where_to_spark.filtered(df, condition, list(wanted))

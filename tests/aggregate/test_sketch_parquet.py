@@ -1,6 +1,8 @@
-"""The direct route against `hll.sketch` on what Spark reads: the same schema and bytes."""
+"""`sketch_parquet` gives the same schema and bytes as `hll.sketch` of what Spark reads."""
 
 import datetime as dt
+import logging
+import re
 from decimal import Decimal
 
 import numpy as np
@@ -13,10 +15,18 @@ from pyspark.sql import functions as F
 
 import spark_hll as hll
 from spark_hll.direct import splits
-from spark_hll.direct.from_paths.dataset import Paths
+from spark_hll.direct.from_paths.dataset import ParquetDataset
 from spark_hll.direct.reader import reader
 from spark_hll.direct.scan_spec import File, Files, InputSplit
-from tests.support import ON_CONNECT, needs_collations, only, rows, stored, write
+from tests.support import (
+    ON_CONNECT,
+    assert_equal_results,
+    needs_collations,
+    only,
+    rows,
+    stored,
+    write,
+)
 from tests.support import assert_same_as_spark as assert_same
 
 portable = pytest.mark.portable
@@ -116,6 +126,24 @@ def test_subfolders_of_an_unpartitioned_table_are_not_entered(spark, tmp_path):
     assert assert_same(spark, tmp_path, "n") == [(stored([1]),)]
 
 
+@portable
+def test_the_route_and_its_reason_are_logged(spark, tmp_path, session_settings, caplog):
+    def logged(path, key):
+        caplog.clear()
+        with caplog.at_level(logging.INFO, "spark_hll"):
+            hll.sketch_parquet(spark, path, key)
+        (message,) = (r.message for r in caplog.records if r.name.endswith("sketch_parquet"))
+        return message
+
+    plain = write(tmp_path / "plain.parquet", n=[1])
+    nanos = write(tmp_path / "nanos.parquet", n=pa.array([1000], pa.timestamp("ns")))
+    assert re.search("reads directly: .", logged(plain, "n"))
+    assert re.search("falls back.*has a Column", logged(plain, F.col("n")))
+    session_settings("spark.sql.files.ignoreMissingFiles", "true")
+    assert re.search("falls back.*ignoreMissingFiles is true", logged(plain, "n"))
+    assert re.search("reads directly, because Spark cannot: .", logged(nanos, "n"))
+
+
 def test_a_partition_column_alone(spark, events):
     assert assert_same(spark, events, "day") == [(stored([1, 2, 3]),)]
 
@@ -155,7 +183,7 @@ def test_where(spark, events, where, condition):
     assert_same(spark, events, "id", by="land", where=where, condition=condition)
 
 
-def test_what_where_rules_out_is_not_read(spark, tmp_path):
+def test_pruned_partitions_and_row_groups_are_not_read(spark, tmp_path):
     for day in (1, 2):
         path = write(tmp_path / f"day={day}/a.parquet", {"row_group_size": 100}, n=range(300))
         damaged = bytearray(path.read_bytes())
@@ -169,25 +197,34 @@ def test_what_where_rules_out_is_not_read(spark, tmp_path):
         hll.sketch_parquet(spark, tmp_path, "n", where=where[:1]).collect()
 
 
-def test_one_large_file_is_shared_out_evenly_and_read_once(spark, tmp_path):
+def scan_of(spark, path, name):
+    dataset = ParquetDataset(spark, [path])
+    columns = dataset.infer_columns()
+    return dataset, dataset.scan(columns, [columns.find(name).expression], None)
+
+
+def test_one_large_file_is_split_evenly_and_read_once(spark, tmp_path):
     values = np.random.default_rng(0).integers(0, 2**62, 600_000)
     path = write(tmp_path / "large.parquet", {"row_group_size": 10_000}, n=values)
     assert only(hll.sketch_parquet(spark, path, "n")) == (stored(values),)
-    paths = Paths(spark, [path])
-    scan, files = paths.scan([paths.catalog.find("n")], None)
+    dataset, scan = scan_of(spark, path, "n")
+    files = dataset.pruned_files(scan.condition)
     for count in (1, 7, 100):
-        read = [[batch[0] for batch in reader.read(scan, one)] for one in splits.cut(files, count)]
-        assert np.array_equal(np.concatenate([one for share in read for one in share]), values)
+        read = [
+            [batch[0] for batch in reader.read(scan, split)] for split in splits.cut(files, count)
+        ]
+        assert np.array_equal(
+            np.concatenate([array for arrays in read for array in arrays]), values
+        )
         assert max(map(len, read)) <= 60 / count + 2
 
 
 def test_tasks_are_sized_by_the_columns_that_they_read(spark, tmp_path):
     noise = np.random.default_rng(0).integers(0, 2**62, (4, 10_000))
     write(tmp_path / "a.parquet", **dict(zip("abcd", noise, strict=True)))
-    paths = Paths(spark, [tmp_path])
-    scan, _ = paths.scan([paths.catalog.find("A")], None)
-    assert paths.read_fraction(scan) == pytest.approx(1 / 4, rel=0.01)
-    sized = [splits.task_count(8 << 30, share, cores=2) for share in (1, 1 / 4, 0)]
+    dataset, scan = scan_of(spark, tmp_path, "A")
+    assert dataset.sample.read_fraction(scan) == pytest.approx(1 / 4, rel=0.01)
+    sized = [splits.task_count(8 << 30, fraction, cores=2) for fraction in (1, 1 / 4, 0)]
     assert sized == [32, 8, 2]
     assert splits.task_count(1000, 1, cores=64) == 1
 
@@ -200,8 +237,8 @@ def test_a_task_gets_only_its_own_files(spark, tasks):
     assigned, _ = splits.assign(spark, files, read_fraction=1)
 
     def names(batches):
-        mine = [InputSplit.unpack(one) for batch in batches for one in batch[0].to_pylist()]
-        yield pa.record_batch([[[file.path for one in mine for file in one.files.files]]], ["n"])
+        mine = [InputSplit.unpack(row) for batch in batches for row in batch[0].to_pylist()]
+        yield pa.record_batch([[[file.path for s in mine for file in s.files.files]]], ["n"])
 
     own = [row.n for row in assigned.mapInArrow(names, "n array<string>").collect()]
     assert [len(paths) for paths in own] == [600 // tasks] * tasks
@@ -266,32 +303,65 @@ def test_an_unknown_store(spark):
         hll.sketch_parquet(spark, "dbfs:/events", "n")
 
 
-def test_s3(spark, session_settings):
+@pytest.fixture
+def s3(session_settings):
+    """The bucket `lake` on a loopback server. Spark cannot reach it, because it has no S3A jars."""
     moto = pytest.importorskip("moto.server")
     server = moto.ThreadedMotoServer("127.0.0.1", 0, verbose=False)
     server.start()
-    try:
-        endpoint = f"127.0.0.1:{server.get_host_and_port()[1]}"
-        settings = {"endpoint": f"http://{endpoint}", "endpoint.region": "us-east-1"}
-        settings |= {"access.key": "dummy", "secret.key": "dummy"}
-        store = fs.S3FileSystem(
-            endpoint_override=settings["endpoint"],
-            region="us-east-1",
-            access_key="dummy",
-            secret_key="dummy",
-            allow_bucket_creation=True,
-        )
-        store.create_dir("lake")
-        for day in (1, 2):
-            pq.write_table(pa.table({"n": [day, 9]}), f"lake/t/d={day}/a.parquet", filesystem=store)
-        for name, value in settings.items():
-            session_settings(f"fs.s3a.{name}", value)
-        result = hll.sketch_parquet(spark, "s3a://lake/t/", "n", by="d", where=[("n", "<", 9)])
-        assert rows(result) == [(1, stored([1])), (2, stored([2]))]
-        uri = f"s3://dummy:dummy@lake/t/d=?/*?endpoint_override={endpoint}&scheme=http&region=us-east-1"
-        assert only(hll.sketch_parquet(spark, uri, "n")) == (stored([1, 2, 9]),)
-        store.open_output_stream("lake/t/_delta_log/0.json").close()
-        with pytest.raises(ValueError, match="Delta"):
-            hll.sketch_parquet(spark, "s3a://lake/t/d=1", "n")
-    finally:
-        server.stop()
+    endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+    settings = {"endpoint": endpoint, "endpoint.region": "us-east-1"}
+    for name, value in (settings | {"access.key": "dummy", "secret.key": "dummy"}).items():
+        session_settings(f"fs.s3a.{name}", value)
+    store = fs.S3FileSystem(
+        endpoint_override=endpoint,
+        region="us-east-1",
+        access_key="dummy",
+        secret_key="dummy",
+        allow_bucket_creation=True,
+    )
+    store.create_dir("lake")
+    store.delete_dir_contents("lake")  # moto keeps its objects from one server to the next.
+    yield store
+    server.stop()
+
+
+@portable
+def test_s3(spark, s3):
+    for day in (1, 2):
+        pq.write_table(pa.table({"n": [day, 9]}), f"lake/t/d={day}/a.parquet", filesystem=s3)
+    result = hll.sketch_parquet(spark, "s3a://lake/t/", "n", by="d", where=[("n", "<", 9)])
+    assert rows(result) == [(1, stored([1])), (2, stored([2]))]
+    endpoint = spark.conf.get("fs.s3a.endpoint").removeprefix("http://")
+    uri = f"s3://dummy:dummy@lake/t/d=?/*?endpoint_override={endpoint}&scheme=http&region=us-east-1"
+    assert only(hll.sketch_parquet(spark, uri, "n")) == (stored([1, 2, 9]),)
+    with pytest.raises(ValueError, match="give key and by as names"):
+        hll.sketch_parquet(spark, uri, F.col("n"))
+    s3.open_output_stream("lake/t/_delta_log/0.json").close()
+    with pytest.raises(ValueError, match="Delta"):
+        hll.sketch_parquet(spark, "s3a://lake/t/d=1", "n")
+
+
+@portable
+def test_a_store_that_spark_cannot_reach_gives_sparks_result_for_a_local_copy(
+    spark, tmp_path, s3, session_settings
+):
+    session_settings("spark.sql.parquet.mergeSchema", "true")
+    session_settings("spark.sql.parquet.binaryAsString", "true")
+    session_settings("spark.sql.files.ignoreMissingFiles", "true")
+    by_spark = spark.range(0, 3, 1, 1).selectExpr("struct(id AS a) AS s", "array(id) AS ids")
+    by_spark.write.parquet(str(tmp_path / "day=2024-01-01/x=1"))
+    write(
+        tmp_path / "day=2024-01-02/x=1.5/a.parquet",
+        s=[{"a": 1, "b": 2}, {"a": None, "b": 3}],
+        raw=[b"a", None],
+        big=pa.array([2**64 - 1, 1], pa.uint64()),
+        wall=[dt.datetime(2024, 1, 1), None],
+    )
+    for file in tmp_path.rglob("*.parquet"):
+        with s3.open_output_stream(f"lake/t/{file.relative_to(tmp_path)}") as copy:
+            copy.write(file.read_bytes())
+    names = ["s", "ids", "raw", "big", "wall", "day", "x"]
+    found = hll.sketch_parquet(spark, "s3a://lake/t", names, by=names)
+    expected = hll.sketch(spark.read.parquet(str(tmp_path)), names, by=names)
+    assert len(assert_equal_results(found, expected)) == 5

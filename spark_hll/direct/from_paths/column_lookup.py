@@ -1,4 +1,4 @@
-"""The columns of a table that no DataFrame stands for, found by name as Spark finds them."""
+"""Find a column in a schema by its name, as Spark does, but without a DataFrame."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,45 +8,45 @@ from pyspark.sql import types as T
 from spark_hll.direct.expressions.tree import Column
 from spark_hll.direct.reader_settings import Settings
 from spark_hll.direct.spark_types import arrow_type
-from spark_hll.spark.arguments import missing_column, name_parts
+from spark_hll.spark.arguments import check_type, missing_column, name_parts
 
 
-class Found(NamedTuple):
-    """The table's column, the steps into it, and the field that selecting their end would give."""
+class FoundColumn(NamedTuple):
+    """A top-level column, the positions of nested fields in it, and the field they lead to."""
 
-    top: T.StructField
+    top_name: str
     steps: tuple[int, ...]
-    selected: T.StructField
+    field: T.StructField
 
     @property
-    def column(self) -> Column:
-        """As tasks name it. Its type must be one that `check_type` accepts."""
-        return Column(self.top.name, arrow_type(self.selected.dataType), self.steps)
+    def expression(self) -> Column:
+        """The column as a part of a scan."""
+        return Column(self.top_name, arrow_type(self.field.dataType), self.steps)
 
 
-class Catalog:
-    """A table's columns. `hint` is for a name that is not among them."""
+class TableColumns:
+    """A table's columns. `hint` is added to the error for a missing column."""
 
     def __init__(self, fields: Sequence[T.StructField], settings: Settings, hint: str = "") -> None:
         self.fields, self._fold, self._hint = list(fields), settings.fold, hint
 
-    def find(self, name: str) -> Found:
-        """A name is first taken as it stands, and then split at its dots."""
-        literal = any(self._fold(field.name) == self._fold(name) for field in self.fields)
-        return self.find_parts([name] if literal else name_parts(name) or [name])
+    def find(self, name: str, *, as_key: bool = False) -> FoundColumn:
+        """A column of a supported type. Try the whole name first, and then split it at its dots."""
+        is_whole = any(self._fold(field.name) == self._fold(name) for field in self.fields)
+        return self.find_nested([name] if is_whole else name_parts(name) or [name], as_key=as_key)
 
-    def find_parts(self, parts: Sequence[str]) -> Found:
-        """`find`, for a name that is split already."""
-        positions, fields, kind = [], self.fields, T.DataType()
+    def find_nested(self, parts: Sequence[str], *, as_key: bool = False) -> FoundColumn:
+        """`find`, for a name that is already split."""
+        positions, fields, dtype = [], self.fields, T.DataType()
         for part in parts:
             names = [field.name for field in fields]
-            alike = [n for n, name in enumerate(names) if self._fold(name) == self._fold(part)]
-            if not alike:
+            matches = [n for n, name in enumerate(names) if self._fold(name) == self._fold(part)]
+            if not matches:
                 present = [field.name for field in self.fields]
                 raise missing_column(".".join(parts), present, self._hint)
-            positions.append(names.index(part) if part in names else alike[0])
-            kind = fields[positions[-1]].dataType
-            fields = kind.fields if isinstance(kind, T.StructType) else []
-        return Found(
-            self.fields[positions[0]], tuple(positions[1:]), T.StructField(parts[-1], kind)
-        )
+            positions.append(names.index(part) if part in names else matches[0])
+            dtype = fields[positions[-1]].dataType
+            fields = dtype.fields if isinstance(dtype, T.StructType) else []
+        check_type(parts[-1], dtype, as_key=as_key)
+        top_name = self.fields[positions[0]].name
+        return FoundColumn(top_name, tuple(positions[1:]), T.StructField(parts[-1], dtype))

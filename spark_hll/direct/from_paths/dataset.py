@@ -1,4 +1,4 @@
-"""From paths to a scan, with no help from Spark, which may be remote or unable to reach them."""
+"""The Parquet files at some paths: their columns, and a scan that tasks can run on them."""
 
 import os
 from collections.abc import Sequence
@@ -8,11 +8,11 @@ import numpy as np
 from pyspark.sql import DataFrame, SparkSession
 
 from spark_hll.direct import footer_check
-from spark_hll.direct.expressions.tree import TRUE, Expression, columns_in
+from spark_hll.direct.expressions.tree import TRUE, Column, Expression, columns_in
 from spark_hll.direct.from_paths import partition_inference, where_binder
-from spark_hll.direct.from_paths.column_lookup import Catalog, Found
+from spark_hll.direct.from_paths.column_lookup import TableColumns
 from spark_hll.direct.from_paths.schema_inference import inferred_fields
-from spark_hll.direct.from_paths.where_parser import Syntax
+from spark_hll.direct.from_paths.where_parser import ParsedWhere
 from spark_hll.direct.jvm_timezones import session_zone
 from spark_hll.direct.reader.row_group_pruning import Pieces
 from spark_hll.direct.reader_settings import Settings
@@ -23,22 +23,26 @@ from spark_hll.storage.filesystems import locate, spark_name
 from spark_hll.storage.parquet_roots import Root, list_roots
 from spark_hll.workers.fallback import NeedsSpark
 
-Location = str | os.PathLike[str]
+PathOrGlob = str | os.PathLike[str]
 
 
-class Paths:
-    """The Parquet files at some paths. They are listed at once, and opened only when asked."""
+class SparkCannotRead(ValueError):
+    """Spark's reader has no result for this call. The message is the reason."""
 
-    def __init__(self, spark: SparkSession, locations: Sequence[Location]) -> None:
-        self._spark, self.settings = spark, Settings(spark)
+
+class ParquetDataset:
+    """The files are listed at once, but opened only when a method needs them."""
+
+    def __init__(self, spark: SparkSession, paths: Sequence[PathOrGlob]) -> None:
+        self.spark, self.settings = spark, Settings(spark)
         self._roots: list[Root] = []
-        self._spark_names: list[str | None] = []
-        for location in locations:
-            store, pattern = locate(location, self.settings.get)
+        self._spark_paths: list[str | None] = []
+        for path in paths:
+            store, pattern = locate(path, self.settings.get)
             roots = list_roots(store, pattern)
             self._roots += roots
-            self._spark_names.append(spark_name(spark, location, pattern, [r.path for r in roots]))
-        if not any(one.file.size for root in self._roots for one in root.listed):
+            self._spark_paths.append(spark_name(spark, path, pattern, [r.path for r in roots]))
+        if not any(entry.file.size for root in self._roots for entry in root.listed):
             raise FileNotFoundError(
                 f"there are no data files in {[root.path for root in self._roots][:10]}; as in "
                 "Spark, subfolders are read only if named column=value, or matched by a glob such "
@@ -48,54 +52,63 @@ class Paths:
             warn(f"{skipped[0].path} lies beside partition folders, so it is left out, as by Spark")
 
     def read_with_spark(self) -> DataFrame:
-        """The rows as Spark's own reader gives them."""
-        names = [name for name in self._spark_names if name]
-        if len(names) < len(self._spark_names):
-            raise ValueError("Spark cannot open a URI with options; give key and by as names")
-        return self._spark.read.parquet(*names)
+        """`spark.read.parquet` of the paths."""
+        if None in self._spark_paths:
+            raise SparkCannotRead("Spark cannot open a URI with options; give key and by as names")
+        return self.spark.read.parquet(*filter(None, self._spark_paths))
 
-    @cached_property
-    def _partitions(self) -> partition_inference.Partitions:
-        return partition_inference.discover(self._spark, self._roots, self.settings)
+    def ask_spark(
+        self, names: list[str], where: ParsedWhere | None
+    ) -> tuple[DataFrame, TableColumns]:
+        """Spark's DataFrame and columns. Raise `SparkCannotRead` if a needed column is not there."""
+        try:
+            df = self.read_with_spark()
+            fields = df.schema.fields
+        except Exception as error:  # Only Spark's code ran, and its errors share no base class.
+            raise SparkCannotRead(" ".join(str(error).split())[:200]) from error
+        columns = TableColumns(fields, self.settings)
+        try:
+            for name in names:
+                columns.find(name)
+            for parts in where.columns.values() if where else ():
+                columns.find_nested(parts)
+        except (ValueError, TypeError) as error:
+            raise SparkCannotRead(f"in Spark's schema, {error}") from error
+        return df, columns
 
-    @cached_property
-    def _sample(self) -> footer_check.Sample:
-        return footer_check.Sample.of(self._partitions.files)
-
-    @cached_property
-    def catalog(self) -> Catalog:
-        """The columns, from the folders and from a few footers, or from all to merge schemas."""
-        files, footers = self._partitions.files.files, self._sample.footers
+    def infer_columns(self) -> TableColumns:
+        """The columns of the folders and of a sample of footers, or of all with `mergeSchema`."""
+        files, footers, hint = self._partitions.files.files, self.sample.footers, ""
         if self.settings.is_on("parquet.mergeSchema"):
-            footers, hint = footer_check.read_footers(files), ""
+            footers = footer_check.read_footers(files)
         else:
-            summaries = [
-                File(root.store, file.path, file.size)
-                for root in self._roots
-                for file in root.summaries
-            ]
+            if len(footers) < len(files):
+                hint = (
+                    f" These are the columns of {len(footers)} sampled files; to use the columns "
+                    "of all files, set spark.sql.parquet.mergeSchema."
+                )
+            summaries = [File(r.store, f.path, f.size) for r in self._roots for f in r.summaries]
             footers = [*footer_check.read_footers(summaries[:1]), *footers]
-            hint = (len(self._sample.footers) < len(files)) * (
-                f" The columns are those of {len(self._sample.footers)} sampled files; for a "
-                "rarer one, set spark.sql.parquet.mergeSchema."
-            )
         fields = inferred_fields(footers, self._partitions.fields, self.settings)
-        return Catalog(fields, self.settings, hint)
+        return TableColumns(fields, self.settings, hint)
 
-    def scan(self, selected: Sequence[Found], where: Syntax | None) -> tuple[Scan, Files]:
-        """How to read these columns, and the files whose partitions the filter leaves."""
+    def scan(self, columns: TableColumns, outputs: list[Column], where: ParsedWhere | None) -> Scan:
+        """`SELECT outputs WHERE where`, for a table with these columns."""
         condition: Expression = TRUE
         if where:
-            condition = where_binder.condition(
-                self._spark, where, self.catalog, lambda: session_zone(self._spark)
+            condition = where_binder.bind(
+                self.spark, where, columns, lambda: session_zone(self.spark)
             )
-        outputs = [found.column for found in selected]
         names = {column.name for column in columns_in(*outputs, condition)}
         fields = {
             field.name: stored_field(field, arrow_type(field.dataType), self.settings)
-            for field in self.catalog.fields
+            for field in columns.fields
             if field.name in names
         }
+        return Scan(outputs, condition, fields, self.settings.rules())
+
+    def pruned_files(self, condition: Expression) -> Files:
+        """The files whose partition values can meet the condition."""
         files = self._partitions.files
         values = {
             column: files.partition_values[column.name]
@@ -103,18 +116,22 @@ class Paths:
             if column.name in files.partition_values
         }
         kept = np.broadcast_to(Pieces(values).may_give(condition), len(files.files))
-        scan = Scan(outputs, condition, fields, self.settings.rules())
-        return scan, files.take(np.flatnonzero(kept).tolist())
+        return files.take(np.flatnonzero(kept).tolist())
 
-    def check(self, scan: Scan) -> None:
-        """Raise `NeedsSpark` unless tasks are known to read what Spark would."""
+    def check_scan(self, columns: TableColumns, scan: Scan) -> None:
+        """Raise `NeedsSpark` unless tasks would read the same values as Spark."""
         if not self._partitions.certain:
             raise NeedsSpark("only Spark can tell the types of its partition columns")
-        if any(has_default(field) for field in self.catalog.fields if field.name in scan.fields):
-            raise NeedsSpark("a column has a default")
-        # Types that clash do so for Spark too, and a task says it better, if it needs the file.
-        self._sample.check(scan, tolerated=(TypeError,))
+        if any(has_default(field) for field in columns.fields if field.name in scan.fields):
+            raise NeedsSpark("a column has a default value")
+        # Spark also fails on conflicting types. A task's error is clearer, if it reads that file.
+        self.sample.check(scan, tolerated=(TypeError,))
 
-    def read_fraction(self, scan: Scan) -> float:
-        """How much of the files a scan reads."""
-        return self._sample.read_fraction(scan)
+    @cached_property
+    def sample(self) -> footer_check.Sample:
+        """A few of the files, with their footers."""
+        return footer_check.Sample.of(self._partitions.files)
+
+    @cached_property
+    def _partitions(self) -> partition_inference.Partitions:
+        return partition_inference.discover(self.spark, self._roots, self.settings)

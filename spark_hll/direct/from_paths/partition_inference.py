@@ -3,6 +3,7 @@
 import datetime as dt
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from decimal import Decimal
 from typing import NamedTuple
 
@@ -33,78 +34,84 @@ class Partitions(NamedTuple):
 
 
 def discover(spark: SparkSession, roots: Sequence[Root], settings: Settings) -> Partitions:
-    """Read the partition columns from the files' folders."""
-    listed = sorted((one for root in roots for one in root.listed), key=lambda one: one.file.path)
-    stores = {one.file.path: root.store for root in roots for one in root.listed}
-    folders = {one.partition: one.file.path for one in listed}
-    names = _column_names(roots, folders, settings)
-    numbers = {partition: number for number, partition in enumerate(folders)}
-    filled = [one for one in listed if one.file.size]
-    rows = pa.array([numbers[one.partition] for one in filled], pa.int64())
+    """Read the partition columns from the names of the files' folders."""
+    _refuse_mixed_tables(roots)
+    stores = {entry.file.path: root.store for root in roots for entry in root.listed}
+    listed = sorted((entry for root in roots for entry in root.listed), key=lambda e: e.file.path)
+    example_files = {entry.partition: entry.file.path for entry in listed}
+    names = _column_names(example_files, settings)
+    # An empty file is not read, but its folder counts for the types.
+    nonempty = [entry for entry in listed if entry.file.size]
+    numbers = {partition: number for number, partition in enumerate(example_files)}
+    partition_of_file = pa.array([numbers[entry.partition] for entry in nonempty], pa.int64())
     is_lenient = settings.word("legacy.timeParserPolicy", "") == "LEGACY"
     fields, values, certain = [], {}, True
-    for index, name in enumerate(names):
-        texts = [partition[index].partition("=")[2] for partition in folders]
-        kind = _column_type(settings, texts)
-        fields.append(T.StructField(name, kind))
-        values[name] = _values(spark, texts, kind).take(rows)
+    for level, name in enumerate(names):
+        texts = [partition[level].partition("=")[2] for partition in example_files]
+        dtype = _column_type(texts, settings)
+        fields.append(T.StructField(name, dtype))
+        values[name] = _parse_values(spark, texts, dtype).take(partition_of_file)
         for text in set(texts):
-            lenient = is_lenient and _LEGACY_DATE.fullmatch(text) and _kind(text) != "date"
+            lenient = is_lenient and _LEGACY_DATE.fullmatch(text) and _type_name(text) != "date"
             certain &= not (lenient or _ODD.fullmatch(text))
-    files = [File(stores[one.file.path], one.file.path, one.file.size, names) for one in filled]
+    files = [File(stores[e.file.path], e.file.path, e.file.size, names) for e in nonempty]
     return Partitions(fields, Files(files, values), certain)
 
 
-def _column_names(
-    roots: Sequence[Root], folders: dict[tuple[str, ...], str], settings: Settings
-) -> tuple[str, ...]:
-    """`folders` has a file for each partition."""
+def _refuse_mixed_tables(roots: Sequence[Root]) -> None:
     for root in roots:
-        if len(bases := sorted({one.base for one in root.listed})) > 1:
+        if len(bases := sorted({entry.base for entry in root.listed})) > 1:
             raise ValueError(
                 f"{bases[0]} and {bases[1]} look like two tables, which Spark would refuse too; "
                 "move one away, or list the folders to read"
             )
-    names = {
+
+
+def _column_names(example_files: dict[tuple[str, ...], str], settings: Settings) -> tuple[str, ...]:
+    """The names that all partitions must share. Each partition has one file, for the error."""
+    names_by_file = {
         path: tuple(parse_partition(folder)[0] for folder in partition)
-        for partition, path in folders.items()
+        for partition, path in example_files.items()
     }
-    first, expected = next(iter(names.items()))
-    for path, own in names.items():
-        if list(map(settings.fold, own)) != list(map(settings.fold, expected)):
+    first_path, expected = next(iter(names_by_file.items()))
+    for path, names in names_by_file.items():
+        if list(map(settings.fold, names)) != list(map(settings.fold, expected)):
             raise ValueError(
-                f"{first} and {path} do not have the same partition columns; sketch them apart "
-                "and merge the results"
+                f"{first_path} and {path} do not have the same partition columns; sketch them "
+                "separately and merge the results"
             )
     return expected
 
 
-def _column_type(settings: Settings, texts: list[str]) -> T.DataType:
+def _column_type(texts: list[str], settings: Settings) -> T.DataType:
     """Spark's rule: the narrowest type that holds every value without loss, or else string."""
     if not settings.is_on("sources.partitionColumnTypeInference.enabled", True):
         return T.StringType()
     present = set(texts) - {NULL_PARTITION}
-    kinds = set(map(_kind, present))
-    if not kinds:
+    type_names = set(map(_type_name, present))
+    if not type_names:
         return T.NullType()
-    if kinds <= {"int", "long"}:
-        return T.LongType() if "long" in kinds else T.IntegerType()
-    if kinds <= {"int", "long", "decimal"}:
-        digits = [Decimal(text).adjusted() + 1 for text in present if _kind(text) == "decimal"]
-        return T.DecimalType(max(*digits, 10 * ("int" in kinds), 20 * ("long" in kinds)), 0)
-    if kinds <= {"int", "double"}:
+    if type_names <= {"int", "long"}:
+        return T.LongType() if "long" in type_names else T.IntegerType()
+    if type_names <= {"int", "long", "decimal"}:
+        digits = [Decimal(text).adjusted() + 1 for text in present if _type_name(text) == "decimal"]
+        return T.DecimalType(
+            max(*digits, 10 * ("int" in type_names), 20 * ("long" in type_names)), 0
+        )
+    if type_names <= {"int", "double"}:
         return T.DoubleType()
-    if kinds == {"date"}:
+    if type_names == {"date"}:
         return T.DateType()
-    if kinds <= {"date", "timestamp"}:
+    if type_names <= {"date", "timestamp"}:
         without_zone = settings.word("timestampType", "") == "TIMESTAMP_NTZ"
         return T.TimestampNTZType() if without_zone else T.TimestampType()
-    if kinds == {"time"} and settings.is_on("timeType.enabled"):
+    if type_names == {"time"} and settings.is_on("timeType.enabled"):
         return T.TimeType()
     return T.StringType()
 
 
-def _kind(text: str) -> str:
+def _type_name(text: str) -> str:
+    """The first type that Spark can parse one value as."""
     if re.fullmatch(r"[+-]?\d+", text) and -(2**63) <= int(text) < 2**63:
         return "int" if -(2**31) <= int(text) < 2**31 else "long"
     if re.fullmatch(_NUMBER, text):
@@ -114,38 +121,36 @@ def _kind(text: str) -> str:
     # Java also reads 1d and 2f as numbers.
     if re.fullmatch(rf"{_NUMBER}[dDfF]?|[+-]?(NaN|Infinity)", text):
         return "double"
-    try:
+    with suppress(ValueError):  # The text looks like a date or a time, but is none.
         if re.fullmatch(_DATE, text) and dt.date.fromisoformat(text):
             return "date"
-        if moment := re.fullmatch(rf"({_DATE} )?(\d\d:\d\d:\d\d)(\.\d)?", _value(text) or ""):
-            dt.datetime.fromisoformat((moment[1] or "1970-01-01 ") + moment[2])
-            return "timestamp" if moment[1] else "time"
-    except ValueError:
-        pass
+        if match := re.fullmatch(rf"({_DATE} )?(\d\d:\d\d:\d\d)(\.\d)?", _unescaped(text) or ""):
+            dt.datetime.fromisoformat((match[1] or "1970-01-01 ") + match[2])
+            return "timestamp" if match[1] else "time"
     return "string"
 
 
-def _values(spark: SparkSession, texts: list[str], kind: T.DataType) -> pa.Array:
-    plain = list(map(_value, texts))
-    if isinstance(kind, T.TimestampType):
-        return jvm_timezones.instants(spark, plain)
+def _parse_values(spark: SparkSession, texts: list[str], dtype: T.DataType) -> pa.Array:
+    values = list(map(_unescaped, texts))
+    if isinstance(dtype, T.TimestampType):
+        return jvm_timezones.instants(spark, values)
     parsers: dict[str, Callable[[str], object]] = {
         "integer": int,
         "long": int,
         "decimal": Decimal,
         "double": lambda text: float(text.rstrip("dDfF")),
         "date": dt.date.fromisoformat,
-        "time": lambda text: _moment(f"1970-01-01 {text}").time(),
-        "timestamp_ntz": _moment,
+        "time": lambda text: _parse_timestamp(f"1970-01-01 {text}").time(),
+        "timestamp_ntz": _parse_timestamp,
     }
-    parse = parsers.get(kind.typeName(), str)
-    return pa.array([None if text is None else parse(text) for text in plain], arrow_type(kind))
+    parse = parsers.get(dtype.typeName(), str)
+    return pa.array([None if text is None else parse(text) for text in values], arrow_type(dtype))
 
 
-def _moment(text: str) -> dt.datetime:
+def _parse_timestamp(text: str) -> dt.datetime:
     # Before Python 3.11, a fraction must have three or six digits.
     return dt.datetime.fromisoformat(text + "00" if "." in text else text)
 
 
-def _value(text: str) -> str | None:
+def _unescaped(text: str) -> str | None:
     return parse_partition(f"={text}")[1]

@@ -1,9 +1,8 @@
-"""A filter of `sketch_parquet` on a DataFrame, for when Spark reads the files."""
+"""Apply the `where` of `sketch_parquet` to a DataFrame, when Spark reads the files."""
 
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import reduce
 from typing import Any
 
 import pyarrow as pa
@@ -19,47 +18,50 @@ from spark_hll.spark.arguments import quoted
 from spark_hll.workers.arrow_batches import Batches, column_names
 from spark_hll.workers.import_cache import as_task
 
-_OPERATORS: dict[Any, Any] = {
+_OPERATORS: dict[Any, Callable[..., SparkColumn]] = {
     operators.equal: operator.eq,
     operators.less: operator.lt,
     operators.negate: operator.invert,
     operators.is_null: F.isnull,
-    operators.all_of: lambda *parts: reduce(operator.and_, parts),
-    operators.any_of: lambda *parts: reduce(operator.or_, parts),
+    operators.all_of: lambda *parts: _balanced(operator.and_, parts),
+    operators.any_of: lambda *parts: _balanced(operator.or_, parts),
 }
 
 
 def filtered(df: DataFrame, condition: Expression, wanted: Sequence[str]) -> DataFrame:
-    """At least these columns of the rows that the condition keeps.
+    """The rows that meet the condition, with at least the wanted columns.
 
-    Spark computes, and prunes by, all that it has words for. Any rest is left to a task.
+    Spark evaluates the parts that exist in SQL, so it can prune by them. A task does the rest.
     """
-    chain = joined(operators.all_of, [condition])
-    for part in filter(_is_sql, chain.arguments):
-        df = df.where(_column(part, df.schema))
-    if _is_sql(chain):
-        return df
+    conjunction = joined(operators.all_of, [condition])
+    if sql_parts := tuple(filter(_is_sql, conjunction.arguments)):
+        df = df.where(_to_spark(Call(operators.all_of, sql_parts), df.schema))
+    return df if _is_sql(conjunction) else _filtered_in_task(df, conjunction, list(wanted))
+
+
+def _filtered_in_task(df: DataFrame, condition: Expression, wanted: list[str]) -> DataFrame:
     computed: dict[Column, SparkColumn] = {}
 
-    def remainder(expression: Expression) -> Expression:
+    def with_sql_as_columns(expression: Expression) -> Expression:
         if isinstance(expression, Call) and not _is_sql(expression):
-            return replace(expression, arguments=tuple(map(remainder, expression.arguments)))
+            arguments = tuple(map(with_sql_as_columns, expression.arguments))
+            return replace(expression, arguments=arguments)
         column = Column(str(len(computed)), expression.type)
-        computed[column] = _column(expression, df.schema)
+        computed[column] = _to_spark(expression, df.schema)
         return column
 
-    rest, tested = remainder(chain), list(computed)
+    task_condition, inputs = with_sql_as_columns(condition), list(computed)
 
-    def keep(batches: Batches) -> Iterator[pa.RecordBatch]:
+    def keep_rows(batches: Batches) -> Iterator[pa.RecordBatch]:
         for batch in batches:
-            arrays = zip(tested, batch.columns[len(wanted) :], strict=True)
+            arrays = zip(inputs, batch.columns[len(wanted) :], strict=True)
             columns = {column: array.cast(column.type) for column, array in arrays}
-            kept = batch.filter(holds(rest, columns, batch.num_rows))
-            yield pa.RecordBatch.from_arrays(kept.columns[: len(wanted)], list(wanted))
+            kept = batch.filter(holds(task_condition, columns, batch.num_rows))
+            yield pa.RecordBatch.from_arrays(kept.columns[: len(wanted)], wanted)
 
     rows = df.select(*map(quoted, wanted), *computed.values())
     schema = T.StructType(rows.schema.fields[: len(wanted)])
-    return rows.toDF(*column_names(len(rows.columns))).mapInArrow(as_task(keep), schema)
+    return rows.toDF(*column_names(len(rows.columns))).mapInArrow(as_task(keep_rows), schema)
 
 
 def _is_sql(expression: Expression) -> bool:
@@ -68,31 +70,38 @@ def _is_sql(expression: Expression) -> bool:
     return expression.function is not operators.by_arrow and all(map(_is_sql, expression.arguments))
 
 
-def _column(expression: Expression, schema: T.StructType) -> SparkColumn:
+def _to_spark(expression: Expression, schema: T.StructType) -> SparkColumn:
     if isinstance(expression, Literal):
         return _literals(expression.value)[0]
     if isinstance(expression, Column):
-        column, kind = quoted(expression.name), schema[expression.name].dataType
+        column, dtype = quoted(expression.name), schema[expression.name].dataType
         for step in expression.steps:
-            assert isinstance(kind, T.StructType)
-            column, kind = column.getField(kind[step].name), kind[step].dataType
+            assert isinstance(dtype, T.StructType)
+            column, dtype = column.getField(dtype[step].name), dtype[step].dataType
         return column
-    arguments = [_column(argument, schema) for argument in expression.arguments]
+    arguments = [_to_spark(argument, schema) for argument in expression.arguments]
     if expression.function in _OPERATORS:
-        result: SparkColumn = _OPERATORS[expression.function](*arguments)
-        return result
+        return _OPERATORS[expression.function](*arguments)
     if expression.function is operators.is_in:
         return arguments[0].isin(_literals(expression.options["values"]))
     return arguments[0].cast(_spark_type(expression.type))
 
 
+def _balanced(join: Callable[..., SparkColumn], parts: Sequence[SparkColumn]) -> SparkColumn:
+    """Join conditions in a shallow tree. A chain of thousands would overflow Spark's stack."""
+    if not (half := len(parts) // 2):
+        return parts[0]
+    return join(_balanced(join, parts[:half]), _balanced(join, parts[half:]))
+
+
 def _literals(values: pa.Array) -> list[SparkColumn]:
-    """Times and fractions go as text, which no zone or rounding of Python's can change."""
-    as_they_are = pa.types.is_binary(values.type) or pa.types.is_duration(values.type)
-    spelled = values if as_they_are or pa.types.is_null(values.type) else values.cast(pa.string())
-    plain = [bytearray(one) if isinstance(one, bytes) else one for one in spelled.to_pylist()]
-    return [F.lit(value).cast(_spark_type(values.type)) for value in plain]
+    """Most values are sent as text, which Python's time zone and rounding cannot change."""
+    dtype = values.type
+    if not (pa.types.is_binary(dtype) or pa.types.is_duration(dtype) or pa.types.is_null(dtype)):
+        values = values.cast(pa.string())
+    sent = [bytearray(value) if isinstance(value, bytes) else value for value in values.to_pylist()]
+    return [F.lit(value).cast(_spark_type(dtype)) for value in sent]
 
 
-def _spark_type(kind: pa.DataType) -> T.DataType:
-    return from_arrow_type(kind, prefer_timestamp_ntz=True)
+def _spark_type(dtype: pa.DataType) -> T.DataType:
+    return from_arrow_type(dtype, prefer_timestamp_ntz=True)

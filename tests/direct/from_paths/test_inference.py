@@ -6,9 +6,11 @@ from decimal import Decimal
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from pyspark.sql import functions as F
 
 import spark_hll as hll
 from tests.support import (
+    ON_CONNECT,
     READS_VERSION_2,
     SPARK_VERSION,
     assert_direct,
@@ -24,7 +26,7 @@ portable = pytest.mark.portable
 
 
 @portable
-def test_sparks_second_writer(spark, tmp_path):
+def test_files_of_sparks_version_2_writer(spark, tmp_path):
     columns = [
         "format_string('user-%08d', id) AS user",
         "id",
@@ -125,7 +127,7 @@ def test_merged_schemas_have_the_columns_of_every_file(spark, tmp_path, session_
 
 
 @portable
-def test_a_struct_none_of_whose_fields_a_file_has(spark, tmp_path):
+def test_a_file_that_lacks_every_field_of_a_struct(spark, tmp_path):
     write(tmp_path / "a.parquet", n=[0], s=[{"a": 1}])
     write(tmp_path / "b.parquet", n=[1, 2], s=[{"b": 1}, None])
     found = assert_same_as_spark(spark, tmp_path, "n", by="s")
@@ -139,19 +141,20 @@ def test_a_summary_file_gives_the_schema(spark, tmp_path):
     assert len(assert_same_as_spark(spark, tmp_path, "n", by="s")) == 2
 
 
-def test_a_field_is_read_beside_one_that_cannot_be(spark, tmp_path):
+def test_a_field_is_read_although_its_struct_also_holds_a_map(spark, tmp_path):
     kind = pa.struct([("tags", pa.map_(pa.string(), pa.int8())), ("id", pa.int64())])
     write(tmp_path / "a.parquet", s=pa.array([{"tags": [("a", 1)], "id": 5}], kind), z=[1])
     assert assert_same_as_spark(spark, tmp_path, "s.id", by="z") == [(1, stored([5]))]
 
 
 @pytest.mark.parametrize(
-    ("later", "value"), [(pa.array([dt.date(1970, 1, 3)]), 2), (pa.array([2], pa.int8()), 2)]
+    ("later", "direct"),
+    [(pa.array([dt.date(1970, 1, 3)]), False), (pa.array([2], pa.int8()), True)],
 )
-def test_numbers_of_another_type_are_what_spark_makes_of_them(spark, tmp_path, later, value):
+def test_a_later_file_with_another_number_type_is_read_as_by_spark(spark, tmp_path, later, direct):
     write(tmp_path / "a.parquet", n=pa.array([1], pa.int32()))
     write(tmp_path / "b.parquet", n=later)
-    assert assert_same_as_spark(spark, tmp_path, "n", direct=None) == [(stored([1, value]),)]
+    assert assert_same_as_spark(spark, tmp_path, "n", direct=direct) == [(stored([1, 2]),)]
 
 
 @portable
@@ -176,6 +179,34 @@ def test_a_task_refuses_early_dates_that_the_driver_did_not_see(spark, tmp_path)
         rows(hll.sketch_parquet(spark, tmp_path, "day"))
 
 
+@portable
 def test_types_that_spark_lacks_are_still_read(spark, tmp_path):
     write(tmp_path / "a.parquet", at=pa.array([1000], pa.timestamp("ns")))
     assert only(hll.sketch_parquet(spark, tmp_path, "at")) == (stored([1]),)
+
+
+@portable
+def test_spark_reads_a_column_that_has_a_default(spark, tmp_path):
+    default = {"EXISTS_DEFAULT": "7", "CURRENT_DEFAULT": "7"}
+    first = spark.range(1).select("id", F.col("id").alias("n", metadata=default))
+    first.write.parquet(str(tmp_path / "d=1"))
+    write(tmp_path / "d=2/a.parquet", id=[1])
+    found = assert_same_as_spark(spark, tmp_path, "n", direct=not ON_CONNECT)
+    assert found == [(stored([0, 7]),)]
+
+
+@portable
+@pytest.mark.parametrize("value", [" 1", "0x1p3"])
+def test_spark_types_a_partition_value_that_only_java_parses(spark, tmp_path, value):
+    write(tmp_path / f"d={value}/a.parquet", n=[1])
+    ((label, _),) = assert_same_as_spark(spark, tmp_path, "n", by="d", direct=not ON_CONNECT)
+    assert isinstance(label, float)
+
+
+def test_the_error_for_a_rare_column_says_how_to_find_it(spark, tmp_path, session_settings):
+    for number in range(40):
+        write(tmp_path / f"{number:02}.parquet", **{"rare" if number == 1 else "n": [number]})
+    with pytest.raises(ValueError, match=r"no column 'rare'.*16 sampled files.*mergeSchema"):
+        hll.sketch_parquet(spark, tmp_path, "rare")
+    session_settings("spark.sql.parquet.mergeSchema", "true")
+    assert assert_same_as_spark(spark, tmp_path, "rare") == [(stored([1]),)]

@@ -75,6 +75,7 @@ def folder(tmp_path_factory):
         ([("cost", "=", 0.3)], "cost = 0.3d", [3]),
         ([("cost", "<", Decimal("0.15"))], "cost < 0.15", [0, 1]),
         (f("S", "x") >= 4.5, "s.x >= 4.5", [5]),
+        (f("score").is_null(nan_is_null=True), "score IS NULL OR isnan(score)", [1, 3, 4]),
         (f("s").is_null() | ~f("price").is_valid(), "s IS NULL OR price IS NULL", [0, 4]),
         pytest.param(
             pc.starts_with(f("land"), "F") | (f("score") > 5),
@@ -100,3 +101,21 @@ def test_a_partition_hides_the_statistics_of_a_column_of_its_name(spark, tmp_pat
     write(tmp_path / "day=1/a.parquet", n=[1], day=[5])
     found = hll.sketch_parquet(spark, tmp_path, "n", where=f("day") <= f("n"))
     assert only(found) == (stored([1]),)
+
+
+@portable
+@pytest.mark.parametrize(
+    "where",
+    [[[("n", "=", n)] for n in range(4, 1000)], [("n", "!=", n) for n in range(-1000, 4)]],
+    ids=["or", "and"],
+)
+def test_a_thousand_conditions_when_spark_reads(spark, folder, session_settings, where):
+    session_settings("spark.sql.files.ignoreMissingFiles", "true")
+    assert_same_as_spark(spark, folder, "n", (), where, "n >= 4", direct=False)
+
+
+def test_a_column_that_only_a_later_file_has(spark, tmp_path, session_settings):
+    session_settings("spark.sql.files.ignoreMissingFiles", "true")
+    write(tmp_path / "a.parquet", n=[1])
+    write(tmp_path / "b.parquet", n=[2, 3], late=[0, 1])
+    assert only(hll.sketch_parquet(spark, tmp_path, "n", where=f("late") == 1)) == (stored([3]),)
