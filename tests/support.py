@@ -73,7 +73,7 @@ def leaves(df):
 
 
 def is_read_directly(df):
-    """Whether our tasks, and not Spark's scan, read the files. Connect shows a plan only as text."""
+    """Whether our tasks read the files, and not Spark. Connect shows a plan only as text."""
     if not ON_CONNECT:
         return leaves(df) == ["LocalTableScan"]
     with redirect_stdout(io.StringIO()) as plan:

@@ -134,7 +134,7 @@ def _filtered(
     if where is None:
         return df
     columns = TableColumns(df.schema.fields, dataset.settings)
-    wanted = {columns.find(name).top_name for name in names} if names else df.columns
+    wanted = {columns.find(name).expression.name for name in names} if names else df.columns
     # Spark does the casts between time types here, so the zone that we pass is never used.
     condition = where_binder.bind(dataset.spark, where, columns, lambda: UTC)
     return where_to_spark.filtered(df, condition, list(wanted))

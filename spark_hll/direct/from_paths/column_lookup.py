@@ -12,16 +12,10 @@ from spark_hll.spark.arguments import check_type, missing_column, name_parts
 
 
 class FoundColumn(NamedTuple):
-    """A top-level column, the positions of nested fields in it, and the field they lead to."""
+    """A column or nested field: as a scan reads it, and as `select` would name and type it."""
 
-    top_name: str
-    steps: tuple[int, ...]
+    expression: Column
     field: T.StructField
-
-    @property
-    def expression(self) -> Column:
-        """The column as a part of a scan."""
-        return Column(self.top_name, arrow_type(self.field.dataType), self.steps)
 
 
 class TableColumns:
@@ -48,5 +42,5 @@ class TableColumns:
             dtype = fields[positions[-1]].dataType
             fields = dtype.fields if isinstance(dtype, T.StructType) else []
         check_type(parts[-1], dtype, as_key=as_key)
-        top_name = self.fields[positions[0]].name
-        return FoundColumn(top_name, tuple(positions[1:]), T.StructField(parts[-1], dtype))
+        column = Column(self.fields[positions[0]].name, arrow_type(dtype), tuple(positions[1:]))
+        return FoundColumn(column, T.StructField(parts[-1], dtype))

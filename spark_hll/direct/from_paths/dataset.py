@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from pyspark.sql import DataFrame, SparkSession
@@ -60,7 +60,7 @@ class ParquetDataset:
     def ask_spark(
         self, names: list[str], where: ParsedWhere | None
     ) -> tuple[DataFrame, TableColumns]:
-        """Spark's DataFrame and columns. Raise `SparkCannotRead` if a needed column is not there."""
+        """Spark's DataFrame and columns, if they include the named ones, or `SparkCannotRead`."""
         try:
             df = self.read_with_spark()
             fields = df.schema.fields
@@ -96,9 +96,8 @@ class ParquetDataset:
         """`SELECT outputs WHERE where`, for a table with these columns."""
         condition: Expression = TRUE
         if where:
-            condition = where_binder.bind(
-                self.spark, where, columns, lambda: session_zone(self.spark)
-            )
+            zone = partial(session_zone, self.spark)
+            condition = where_binder.bind(self.spark, where, columns, zone)
         names = {column.name for column in columns_in(*outputs, condition)}
         fields = {
             field.name: stored_field(field, arrow_type(field.dataType), self.settings)

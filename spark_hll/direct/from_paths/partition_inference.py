@@ -20,13 +20,15 @@ from spark_hll.storage.parquet_roots import Root
 
 _NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
 _DATE = r"\d{4}-\d\d-\d\d"
-# Java's parsers take these for numbers or dates: padded, hexadecimal, or before the year 1.
-_ODD = re.compile(rf"\s+{_NUMBER}\s*|{_NUMBER}\s+|[+-]?0[xX].*[pP].*|(0000|[+-]\d+)-\d\d-\d\d.*")
+# Only Java parses these as numbers or dates: with spaces, hexadecimal, or before the year 1.
+_JAVA_ONLY = re.compile(
+    rf"\s+{_NUMBER}\s*|{_NUMBER}\s+|[+-]?0[xX].*[pP].*|(0000|[+-]\d+)-\d\d-\d\d.*"
+)
 _LEGACY_DATE = re.compile(r"\d+-\d+-\d+.*")
 
 
 class Partitions(NamedTuple):
-    """The partition columns, the files in order, and whether Spark surely infers the same."""
+    """The partition columns, the files in order, and whether Spark is sure to infer the same."""
 
     fields: list[T.StructField]
     files: Files
@@ -53,7 +55,7 @@ def discover(spark: SparkSession, roots: Sequence[Root], settings: Settings) -> 
         values[name] = _parse_values(spark, texts, dtype).take(partition_of_file)
         for text in set(texts):
             lenient = is_lenient and _LEGACY_DATE.fullmatch(text) and _type_name(text) != "date"
-            certain &= not (lenient or _ODD.fullmatch(text))
+            certain &= not (lenient or _JAVA_ONLY.fullmatch(text))
     files = [File(stores[e.file.path], e.file.path, e.file.size, names) for e in nonempty]
     return Partitions(fields, Files(files, values), certain)
 

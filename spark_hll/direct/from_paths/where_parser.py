@@ -59,8 +59,8 @@ class ParsedWhere:
         sink = pa.BufferOutputStream()
         with pa.ipc.new_file(sink, schema) as writer:
             writer.write_batch(self._values)
-        positions = range(call.span.start, call.span.stop)
-        names = {self.columns[position][0] for position in positions if position in self.columns}
+        positions = self.columns.keys() & range(call.span.start, call.span.stop)
+        names = {self.columns[position][0] for position in positions}
         return self._unpickle(sink.getvalue()), sorted(names)
 
     def _parse(self) -> Node:

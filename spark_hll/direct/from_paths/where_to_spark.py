@@ -3,6 +3,7 @@
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
@@ -26,6 +27,8 @@ _OPERATORS: dict[Any, Callable[..., SparkColumn]] = {
     operators.all_of: lambda *parts: _balanced(operator.and_, parts),
     operators.any_of: lambda *parts: _balanced(operator.or_, parts),
 }
+_MAX_PUSHED_FILTERS = 100
+_spark_type = partial(from_arrow_type, prefer_timestamp_ntz=True)
 
 
 def filtered(df: DataFrame, condition: Expression, wanted: Sequence[str]) -> DataFrame:
@@ -34,8 +37,12 @@ def filtered(df: DataFrame, condition: Expression, wanted: Sequence[str]) -> Dat
     Spark evaluates the parts that exist in SQL, so it can prune by them. A task does the rest.
     """
     conjunction = joined(operators.all_of, [condition])
-    if sql_parts := tuple(filter(_is_sql, conjunction.arguments)):
-        df = df.where(_to_spark(Call(operators.all_of, sql_parts), df.schema))
+    parts = [_to_spark(part, df.schema) for part in filter(_is_sql, conjunction.arguments)]
+    if len(parts) > _MAX_PUSHED_FILTERS:
+        # Spark's optimizer would make one deep chain of them again, but not inside a COALESCE.
+        others = _balanced(operator.and_, parts[_MAX_PUSHED_FILTERS:])
+        parts[_MAX_PUSHED_FILTERS:] = [F.coalesce(others, F.lit(False))]
+    df = df.where(_balanced(operator.and_, parts)) if parts else df
     return df if _is_sql(conjunction) else _filtered_in_task(df, conjunction, list(wanted))
 
 
@@ -101,7 +108,3 @@ def _literals(values: pa.Array) -> list[SparkColumn]:
         values = values.cast(pa.string())
     sent = [bytearray(value) if isinstance(value, bytes) else value for value in values.to_pylist()]
     return [F.lit(value).cast(_spark_type(dtype)) for value in sent]
-
-
-def _spark_type(dtype: pa.DataType) -> T.DataType:
-    return from_arrow_type(dtype, prefer_timestamp_ntz=True)
