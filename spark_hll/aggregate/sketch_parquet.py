@@ -85,7 +85,7 @@ def sketch_parquet(
         sketches = _sketch_directly(dataset, dataset.infer_columns(), query, can_fall_back=True)
     except NeedsSpark as reason:
         try:
-            df, _ = dataset.ask_spark(names, parsed)
+            df = dataset.read_columns_with_spark(names, parsed)
         except SparkCannotRead as failure:
             logger.info("sketch_parquet reads directly, because Spark cannot: %s", failure)
             return _sketch_directly(dataset, dataset.infer_columns(), query, can_fall_back=False)

@@ -1,4 +1,7 @@
-"""The Parquet files at some paths: their columns, and a scan that tasks can run on them."""
+"""The Parquet files at some paths: their columns, and a scan that tasks can run on them.
+
+We list the files ourselves, because Spark may not reach them, and lists many folders slowly.
+"""
 
 import os
 from collections.abc import Sequence
@@ -57,10 +60,8 @@ class ParquetDataset:
             raise SparkCannotRead("Spark cannot open a URI with options; give key and by as names")
         return self.spark.read.parquet(*filter(None, self._spark_paths))
 
-    def ask_spark(
-        self, names: list[str], where: ParsedWhere | None
-    ) -> tuple[DataFrame, TableColumns]:
-        """Spark's DataFrame and columns, if they include the named ones, or `SparkCannotRead`."""
+    def read_columns_with_spark(self, names: list[str], where: ParsedWhere | None) -> DataFrame:
+        """Raise `SparkCannotRead` if Spark lacks the store, a type, or a column of the call."""
         try:
             df = self.read_with_spark()
             fields = df.schema.fields
@@ -74,7 +75,7 @@ class ParquetDataset:
                 columns.find_nested(parts)
         except (ValueError, TypeError) as error:
             raise SparkCannotRead(f"in Spark's schema, {error}") from error
-        return df, columns
+        return df
 
     def infer_columns(self) -> TableColumns:
         """The columns of the folders and of a sample of footers, or of all with `mergeSchema`."""

@@ -18,11 +18,12 @@ from spark_hll.direct.expressions.tree import (
     Expression,
     Literal,
     compared,
+    flattened,
     joined,
     negated,
 )
 from spark_hll.direct.from_paths.column_lookup import TableColumns
-from spark_hll.direct.from_paths.where_parser import FunctionCall, Node, ParsedWhere, operands
+from spark_hll.direct.from_paths.where_parser import FunctionCall, Node, ParsedWhere
 from spark_hll.direct.spark_types import arrow_type
 from spark_hll.workers.fallback import NeedsSpark
 
@@ -81,7 +82,8 @@ class _Binder:
         """None if we do not know this function, on these types, from Spark SQL."""
         first = call.arguments[0] if call.arguments else None
         if call.name in _CHAINS:
-            return joined(_CHAINS[call.name], map(self.condition, operands(call)))
+            operands = flattened(call, call.arguments_if_same)
+            return joined(_CHAINS[call.name], map(self.condition, operands))
         if call.name in _SIGNS:
             left, right = map(self._bind, call.arguments)
             return self._comparison(left, _SIGNS[call.name], right)

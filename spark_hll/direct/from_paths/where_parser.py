@@ -7,15 +7,12 @@ schema lists the nodes in order, and its columns hold the literals and the optio
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any, NamedTuple, TypeAlias
 
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
-
-from spark_hll.direct.expressions.tree import flattened
 
 # We parse the printed schema, because `Schema.metadata` is a dict and drops repeated keys.
 _ENTRY = re.compile(r"\n(\w+): '(.*?)'(?=\n\w+: '|\Z)", re.DOTALL)
@@ -28,6 +25,10 @@ class FunctionCall(NamedTuple):
     arguments: list[Node]
     options: Any
     span: slice
+
+    def arguments_if_same(self, node: Node) -> list[Node] | None:
+        """The arguments of `node`, if it calls the same function, as in a chain of ANDs."""
+        return node.arguments if isinstance(node, FunctionCall) and node.name == self.name else None
 
 
 # A list of names is a column or a nested field, and an array is a literal.
@@ -85,17 +86,6 @@ class ParsedWhere:
                 self.columns[position] = parts
                 call.arguments.append(parts)
         return open_calls[0].arguments[0]
-
-
-def operands(chain: FunctionCall) -> list[Node]:
-    """The conditions that a chain of ANDs, or of ORs, joins."""
-
-    def links(node: Node) -> Sequence[Node] | None:
-        if isinstance(node, FunctionCall) and node.name == chain.name:
-            return node.arguments
-        return None
-
-    return flattened(chain, links)
 
 
 def _huge_integers_as_decimals(where: Any) -> Any:
