@@ -16,8 +16,10 @@ from pyspark.sql import functions as F
 import spark_hll as hll
 from spark_hll.direct import splits
 from spark_hll.direct.from_paths.dataset import ParquetDataset
+from spark_hll.direct.from_paths.where_parser import ParsedWhere
 from spark_hll.direct.reader import reader
 from spark_hll.direct.scan_spec import File, Files, InputSplit
+from spark_hll.spark import key_checks
 from tests.support import (
     ON_CONNECT,
     assert_equal_results,
@@ -144,6 +146,18 @@ def test_the_route_and_its_reason_are_logged(spark, tmp_path, session_settings, 
     assert re.search("reads directly, because Spark cannot: .", logged(nanos, "n"))
 
 
+def test_key_types_are_noted_for_merge_into(spark, events):
+    sketches = hll.sketch_parquet(spark, events, {"ids": "id", "pairs": ["land", "day"]})
+    noted = [key_checks.noted_key_type(sketches, name) for name in sketches.columns]
+    assert noted == ["number", "text, number"]
+
+
+def test_names_that_differ_only_in_letter_case(spark, tmp_path):
+    write(tmp_path / "a.parquet", n=[1], N=[2])
+    found = only(hll.sketch_parquet(spark, tmp_path, {"lower": "n", "upper": "N"}))
+    assert found == (stored([1]), stored([2]))
+
+
 def test_a_partition_column_alone(spark, events):
     assert assert_same(spark, events, "day") == [(stored([1, 2, 3]),)]
 
@@ -191,6 +205,11 @@ def test_pruned_partitions_and_row_groups_are_not_read(spark, tmp_path):
             start = pq.read_metadata(path).row_group(group).column(0).data_page_offset
             damaged[start : start + 20] = b"\xff" * 20
         path.write_bytes(damaged)
+    dataset = ParquetDataset(spark, [tmp_path])
+    scan = dataset.scan(dataset.infer_columns(), [], ParsedWhere([("day", "=", 1)]))
+    assert [file.path for file in dataset.pruned_files(scan.condition).files] == [
+        f"{tmp_path}/day=1/a.parquet"
+    ]
     where = [("day", "=", 1), ("n", "<", 150)]
     assert only(hll.sketch_parquet(spark, tmp_path, "n", where=where)) == (stored(range(150)),)
     with pytest.raises(Exception, match=r"cannot read .*day=1/a\.parquet"):
@@ -278,6 +297,8 @@ def test_a_stored_collation_is_seen(spark, tmp_path):
     assert only(hll.sketch_parquet(spark, tmp_path / "t", "id", by="name"))[1] == stored(range(4))
     with pytest.raises(TypeError, match="collation"):
         hll.sketch_parquet(spark, tmp_path / "t", "name")
+    with pytest.raises(ValueError, match="collation"):
+        hll.sketch_parquet(spark, tmp_path / "t", "id", where=[("name", "=", "a")])
 
 
 @pytest.mark.parametrize(

@@ -82,7 +82,7 @@ class _Binder:
         """None if we do not know this function, on these types, from Spark SQL."""
         first = call.arguments[0] if call.arguments else None
         if call.name in _CHAINS:
-            operands = flattened(call, call.arguments_if_same)
+            operands: list[Node] = flattened(call, call.arguments_if_same)
             return joined(_CHAINS[call.name], map(self.condition, operands))
         if call.name in _SIGNS:
             left, right = map(self._bind, call.arguments)

@@ -126,6 +126,15 @@ def test_merged_schemas_have_the_columns_of_every_file(spark, tmp_path, session_
     assert len(assert_same_as_spark(spark, tmp_path, "n", by="rare")) == 2
 
 
+def test_merged_decimals_get_the_larger_precision(spark, tmp_path, session_settings):
+    session_settings("spark.sql.parquet.mergeSchema", "true")
+    write(tmp_path / "a.parquet", x=pa.array([Decimal("1.5")], pa.decimal128(3, 1)))
+    write(tmp_path / "b.parquet", x=pa.array([Decimal("1234.5")], pa.decimal128(5, 1)))
+    found = hll.sketch_parquet(spark, tmp_path, "x", by="x")
+    assert found.schema["x"].dataType == spark.read.parquet(str(tmp_path)).schema["x"].dataType
+    assert [x for x, _ in rows(found)] == [Decimal("1.5"), Decimal("1234.5")]
+
+
 @portable
 def test_a_file_that_lacks_every_field_of_a_struct(spark, tmp_path):
     write(tmp_path / "a.parquet", n=[0], s=[{"a": 1}])
