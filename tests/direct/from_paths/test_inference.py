@@ -15,6 +15,7 @@ from tests.support import (
     SPARK_VERSION,
     assert_direct,
     assert_same_as_spark,
+    is_read_directly,
     needs_classic,
     only,
     rows,
@@ -53,8 +54,9 @@ def test_a_version_2_page_of_nulls(spark, tmp_path):
 def test_short_strings_in_every_encoding(spark, tmp_path, encoding):
     options = {"use_dictionary": False, "column_encoding": encoding}
     write(tmp_path / "a.parquet", options, s=pa.array(["a", "b", None] * 999).dictionary_encode())
-    found = rows(hll.sketch_parquet(spark, tmp_path, "s", by="s"))
-    assert found == [("a", stored(["a"])), ("b", stored(["b"])), (None, stored([]))]
+    found = hll.sketch_parquet(spark, tmp_path, "s", by="s")
+    assert is_read_directly(found)
+    assert rows(found) == [("a", stored(["a"])), ("b", stored(["b"])), (None, stored([]))]
 
 
 @portable
