@@ -46,10 +46,11 @@ __all__ = [
 if TYPE_CHECKING:
     from spark_hll.aggregate.api import count_distinct, merge, sketch
     from spark_hll.aggregate.sketch_parquet import sketch_parquet
+    from spark_hll.analysis.cumulative import cumulative
     from spark_hll.analysis.growth import growth
     from spark_hll.analysis.overlap import overlap
     from spark_hll.analysis.retention import retention
-    from spark_hll.analysis.rolling import cumulative, rolling
+    from spark_hll.analysis.rolling import rolling
     from spark_hll.analysis.similarity_join import similarity_join
     from spark_hll.analysis.venn import venn
     from spark_hll.registration import register
@@ -59,7 +60,7 @@ else:
     # These need pyspark and Sketch does not, so they are imported on first use.
     _MODULES = {
         "count_distinct": "aggregate.api",
-        "cumulative": "analysis.rolling",
+        "cumulative": "analysis.cumulative",
         "growth": "analysis.growth",
         "merge": "aggregate.api",
         "merge_into": "tables.merge_into",

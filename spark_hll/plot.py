@@ -1,13 +1,14 @@
-"""Pictures of the analyses. Each takes the result DataFrame and returns a matplotlib Figure.
+"""Plots of the analyses. Each takes the result DataFrame and returns a matplotlib Figure.
 
-Plots collect their rows on the driver, up to `MAX_ROWS`.
+A plot runs a job, and collects up to `MAX_ROWS` rows on the driver.
 """
 
 from __future__ import annotations
 
 import datetime as dt
+import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,31 +24,23 @@ except ModuleNotFoundError:
 from pyspark.sql import functions as F
 
 from spark_hll import functions as H
-from spark_hll.analysis.periods import UNIT_MARK
+from spark_hll.analysis.periods import UNIT_METADATA_KEY
+from spark_hll.analysis.units import HOURS_IN, MONTHS_IN
 from spark_hll.spark.arguments import quoted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from pyspark.sql import Column, DataFrame
+    from pyspark.sql import DataFrame
 
 __all__ = ["growth", "overlap", "retention", "rolling", "venn"]
 
 MAX_ROWS = 20_000
 _MAX_LINES = 10
-_MAX_TICKS = 40
-_MAX_WRITTEN_CELLS = 16
-_INK, _FAINT = "#1f5f8b", "#d9dee3"
-_GROWTH_COLORS = {"retained": _INK, "returned": "#7fb2d6", "new": "#5aa469", "churned": "#e08a3c"}
-# For each unit: how to write a period, and about how many days it has.
-_UNITS = {
-    "hour": ("%Y-%m-%d %H:%M", 1 / 24),
-    "day": ("%Y-%m-%d", 1),
-    "week": ("%Y-%m-%d", 7),
-    "month": ("%Y-%m", 30),
-    "quarter": ("%Y Q{quarter}", 91),
-    "year": ("%Y", 365),
-}
-_MAX_PERIOD_TICKS = 13
+_MAX_TICKS, _MAX_PERIOD_TICKS = 40, 13
+_HALF_NAME = 20  # A long name keeps this many characters at each end.
+_MAX_ANNOTATED_COLUMNS = 16
+_BLUE, _GREY = "#1f5f8b", "#d9dee3"
+_GROWTH_COLORS = {"retained": _BLUE, "returned": "#7fb2d6", "new": "#5aa469", "churned": "#e08a3c"}
 
 
 def growth(df: DataFrame) -> Figure:
@@ -58,23 +51,22 @@ def growth(df: DataFrame) -> Figure:
     >>> from spark_hll import plot
     >>> plot.growth(hll.growth(hll.sketch(visits, "user", by="day"), "day")).savefig("growth.png")
     """
-    _require(df, "growth", ["active", *_GROWTH_COLORS])
+    _check_columns(df, "growth", ["active", *_GROWTH_COLORS])
     time = df.columns[max(df.columns.index("active") - 1, 0)]
     unit = _unit(df, time)
-    rows = _one_group(df.withColumn(time, _as_text(time)), "growth", [time, *_GROWTH_COLORS])
-    texts, *numbers = zip(*sorted(rows), strict=True)
-    starts = list(map(dt.datetime.fromisoformat, texts))
+    starts, *counts = zip(*sorted(_one_group(df, "growth", [time, *_GROWTH_COLORS])), strict=True)
 
     figure = Figure(figsize=(8, 4), layout="constrained")
     axes = figure.subplots()
-    width, top = 0.8 * _UNITS[unit][1], np.zeros(len(starts))
-    for (name, color), sizes in zip(_GROWTH_COLORS.items(), np.array(numbers, float), strict=True):
-        heights, bottoms = (-sizes, 0 * top) if name == "churned" else (sizes, top)
-        axes.bar(np.array(starts), heights, width, bottom=bottoms, color=color, label=name)
+    days = 30 * MONTHS_IN[unit] if unit in MONTHS_IN else HOURS_IN[unit] / 24
+    width, top = 0.8 * days, np.zeros(len(starts))
+    for (name, color), sizes in zip(_GROWTH_COLORS.items(), np.array(counts, float), strict=True):
+        heights, bottoms = (-sizes, 0) if name == "churned" else (sizes, top)
+        axes.bar(starts, heights, width, bottom=bottoms, color=color, label=name)
         top = top + sizes
     axes.axhline(0, color="black", linewidth=0.8)
-    bars = axes.containers
-    figure.legend(handles=[*bars[2::-1], bars[3]], loc="outside right upper", frameon=False)
+    *stacked, churned = axes.containers
+    figure.legend(handles=[*reversed(stacked), churned], loc="outside right upper", frameon=False)
     axes.set(title=f"Active in each {unit}, and those who left")
     _time_axis(axes, starts, unit)
     _count_axis(axes, from_zero=False)
@@ -90,12 +82,11 @@ def overlap(df: DataFrame) -> Figure:
     >>> pages = hll.sketch(visits, "user", by="page")
     >>> plot.overlap(hll.overlap(pages, "page")).savefig("pages.png")
     """
-    rows = _one_group(df, "overlap", ["a", "b", "jaccard"])
-    cells = {(_key(a), _key(b)): value for a, b, value in rows}
-    within = df.schema["a"].dataType == df.schema["b"].dataType and all(a < b for a, b in cells)
-    if within:
-        cells |= {(b, a): value for (a, b), value in cells.items()}
-    figure, axes = _heat_map(cells, "Jaccard index", "{:.2f}")
+    cells = _one_group(df, "overlap", ["a", "b", "jaccard"])
+    same_type = df.schema["a"].dataType == df.schema["b"].dataType
+    if same_type and all(_key(a) < _key(b) for a, b, _ in cells):  # One table: draw both halves.
+        cells += [(b, a, jaccard) for a, b, jaccard in cells]
+    figure, axes = _heat_map(cells, _text, "Jaccard index", "{x:.2f}")
     axes.set_title("Overlap of each pair")
     axes.tick_params(axis="x", labelrotation=90)
     return figure
@@ -110,14 +101,9 @@ def retention(df: DataFrame) -> Figure:
     >>> daily = hll.sketch(visits, "user", by="day")
     >>> plot.retention(hll.retention(daily, "day", periods=[1])).savefig("retention.png")
     """
-    _require(df, "retention", columns := ["start", "period", "rate"])
-    unit = _unit(df, "start")
-    rows = _one_group(df.withColumn("start", _as_text("start")), "retention", columns)
-    cells = {
-        (_period_name(dt.datetime.fromisoformat(start), unit), period): rate
-        for start, period, rate in rows
-    }
-    figure, axes = _heat_map(cells, "share seen again", "{:.0%}")
+    cells, unit = _one_group(df, "retention", ["start", "period", "rate"]), _unit(df, "start")
+    start_text = _period_formatter([start for start, _, _ in cells], unit)
+    figure, axes = _heat_map(cells, start_text, "share seen again", "{x:.0%}")
     axes.set(title="Retention", xlabel=f"{unit}s later", ylabel="start")
     return figure
 
@@ -131,30 +117,27 @@ def rolling(df: DataFrame) -> Figure:
     >>> daily = hll.sketch(visits, "user", by="day")
     >>> plot.rolling(hll.rolling(daily, "day", days=7)).savefig("weekly.png")
     """
-    kinds = [kind.removesuffix("_ntz") for _, kind in df.dtypes[-2:]]
-    if kinds not in (["date", "binary"], ["timestamp", "binary"]):
+    dtypes = [dtype.removesuffix("_ntz") for _, dtype in df.dtypes[-2:]]
+    if dtypes not in (["date", "binary"], ["timestamp", "binary"]):
         raise ValueError("expected the result of hll.rolling, which ends in a time and a sketch")
-    *labels, time, sketch = df.columns
-    figures = H.estimate(quoted(sketch)), H.bounds(quoted(sketch))
-    lines = defaultdict(list)
-    for *group, start, count, ends in _collect(
-        df.select(*map(quoted, labels), _as_text(time), *figures)
-    ):
-        lines[", ".join(map(_text, group))].append((dt.datetime.fromisoformat(start), count, *ends))
+    *groups, time, sketch = map(quoted, df.columns)
+    rows = _collect(df.select(*groups, time, H.estimate(sketch), H.bounds(sketch)))
+    lines = _named_lines(rows, len(groups))
     if len(lines) > _MAX_LINES:
-        raise ValueError(f"a plot tells {_MAX_LINES} groups apart, not {len(lines)}; filter them")
+        raise ValueError(f"a plot shows at most {_MAX_LINES} groups, not {len(lines)}; filter them")
 
     figure = Figure(figsize=(8, 4), layout="constrained")
     axes = figure.subplots()
-    for name, points in sorted(lines.items()):
-        days, counts, lower, upper = zip(*sorted(points), strict=True)
+    for name, points in lines.items():
+        times, counts, bounds = zip(*sorted(points), strict=True)
         # The space keeps matplotlib from hiding a name that starts with an underscore.
-        (line,) = axes.plot(days, counts, label=f" {name}", marker="." if len(days) < 40 else "")
-        axes.fill_between(days, lower, upper, color=line.get_color(), alpha=0.25, linewidth=0)
-    if labels:
+        (line,) = axes.plot(times, counts, label=f" {name}", marker="." if len(times) < 40 else "")
+        lower, upper = zip(*bounds, strict=True)
+        axes.fill_between(times, lower, upper, color=line.get_color(), alpha=0.25, linewidth=0)
+    if groups:
         figure.legend(loc="outside right upper", frameon=False)
     axes.set(title="Distinct count, with its 95% interval")
-    _time_axis(axes, [point[0] for points in lines.values() for point in points], _unit(df, time))
+    _time_axis(axes, [row[len(groups)] for row in rows], _unit(df, df.columns[-2]))
     _count_axis(axes)
     return figure
 
@@ -168,36 +151,46 @@ def venn(df: DataFrame) -> Figure:
     >>> plot.venn(hll.venn(hll.sketch(visits, "user", by="page"), "page")).savefig("regions.png")
     """
     rows = _one_group(df, "venn", ["members", "size", "lower", "upper"])
-    members, *numbers = zip(*sorted(rows, key=lambda row: -row[1]), strict=True)
-    size, lower, upper = np.array(numbers, float)
-    labels = [_key(label) for label in max(members, key=len)]
-    inside = np.array([[label in map(_key, region) for region in members] for label in labels])
+    members, *sizes = zip(*sorted(rows, key=lambda row: -row[1]), strict=True)
+    size, lower, upper = np.array(sizes, float)
+    names = _names(label for region in members for label in region)
+    inside = np.array([[key in map(_key, region) for region in members] for key in names])
 
     figure = Figure(figsize=(max(6, 2 + 0.35 * len(size)), 4.5), layout="constrained")
-    bars, dots = figure.subplots(2, sharex=True, height_ratios=[3, 0.3 + 0.25 * len(labels)])
-    places = np.arange(len(size))
-    bars.bar(places, size, yerr=[size - lower, upper - size], color=_INK, capsize=2)
+    bars, dots = figure.subplots(2, sharex=True, height_ratios=[3, 0.3 + 0.25 * len(names)])
+    positions = np.arange(len(size))
+    bars.bar(positions, size, yerr=[size - lower, upper - size], color=_BLUE, capsize=2)
     bars.set(title="Values in exactly these sets, with 95% intervals", xticks=[])
     _count_axis(bars)
     levels, columns = np.indices(inside.shape)
-    dots.scatter(columns.ravel(), levels.ravel(), s=70, c=np.where(inside.ravel(), _INK, _FAINT))
-    dots.vlines(places, inside.argmax(axis=0), (inside * levels).max(axis=0), color=_INK)
-    dots.set_yticks(range(len(labels)), map(_text, labels))
-    dots.set(ylim=(len(labels) - 0.5, -0.5), frame_on=False)
+    dots.scatter(columns.ravel(), levels.ravel(), s=70, c=np.where(inside.ravel(), _BLUE, _GREY))
+    dots.vlines(positions, inside.argmax(axis=0), (inside * levels).max(axis=0), color=_BLUE)
+    dots.set_yticks(range(len(names)), names.values())
+    dots.set(ylim=(len(names) - 0.5, -0.5), frame_on=False)
     dots.tick_params(length=0)
     return figure
 
 
 def _collect(df: DataFrame) -> list[Any]:
-    rows = df.limit(MAX_ROWS + 1).collect()
+    """Timestamps keep the session's UTC offset. `collect` alone would use Python's time zone."""
+    zoned = [dtype == "timestamp" for _, dtype in df.dtypes]
+    columns = [
+        F.date_format(column, "yyyy-MM-dd HH:mm:ss.SSSSSSZ") if is_zoned else column
+        for column, is_zoned in zip(map(quoted, df.columns), zoned, strict=True)
+    ]
+    rows = df.select(columns).limit(MAX_ROWS + 1).collect()
     if not rows:
         raise ValueError("there is nothing to plot: the DataFrame has no rows")
     if len(rows) > MAX_ROWS:
         raise ValueError(f"a plot collects at most {MAX_ROWS:,} rows; filter the DataFrame first")
-    return rows
+    return [tuple(map(_parsed, row, zoned)) for row in rows]
 
 
-def _require(df: DataFrame, analysis: str, columns: Sequence[str]) -> None:
+def _parsed(value: Any, is_zoned: bool) -> Any:
+    return dt.datetime.strptime(value, "%Y-%m-%d %H:%M:%S.%f%z") if is_zoned and value else value
+
+
+def _check_columns(df: DataFrame, analysis: str, columns: Sequence[str]) -> None:
     if missing := [name for name in columns if name not in df.columns]:
         raise ValueError(
             f"expected the result of hll.{analysis}, which has a column {missing[0]!r}"
@@ -205,66 +198,85 @@ def _require(df: DataFrame, analysis: str, columns: Sequence[str]) -> None:
 
 
 def _one_group(df: DataFrame, analysis: str, columns: Sequence[str]) -> list[Any]:
-    """These columns of the rows; the groups, which come before them, must all be the same."""
-    _require(df, analysis, columns)
+    """Collect `columns`. The grouping columns, which come before them, must hold one group."""
+    _check_columns(df, analysis, columns)
     groups = df.columns[: min(map(df.columns.index, columns))]
     rows = _collect(df.select(*map(quoted, [*groups, *columns])))
-    if len({repr(row[: len(groups)]) for row in rows}) > 1:
+    if len({_key(row[: len(groups)]) for row in rows}) > 1:
         raise ValueError(f"this plot shows one group; filter {', '.join(groups)} to one value")
     return [row[len(groups) :] for row in rows]
 
 
-def _heat_map(cells: dict[tuple[Any, Any], Any], scale: str, form: str) -> tuple[Figure, Axes]:
-    rows, columns = (
-        {label: i for i, label in enumerate(sorted(set(side)))} for side in zip(*cells, strict=True)
-    )
+def _named_lines(rows: list[Any], group_count: int) -> dict[str, list[Any]]:
+    """Split rows by their first `group_count` columns, and give each group a name of its own."""
+    lines = defaultdict(list)
+    for row in rows:
+        lines[tuple(map(_key, row[:group_count]))].append(row[group_count:])
+    column_names = [_names(row[column] for row in rows) for column in range(group_count)]
+    groups = sorted(lines)
+    names = [", ".join(column_names[n][key] for n, key in enumerate(group)) for group in groups]
+    return {name: lines[group] for name, group in zip(_distinct(names), groups, strict=True)}
+
+
+def _heat_map(
+    cells: list[Any], row_text: Callable[[Any], str], scale_title: str, value_format: str
+) -> tuple[Figure, Axes]:
+    """Draw `cells`, each a tuple (row label, column label, value)."""
+    row_labels, column_labels, cell_values = zip(*cells, strict=True)
+    rows, columns = _names(row_labels, row_text), _names(column_labels)
     values = np.full((len(rows), len(columns)), np.nan, np.float32)
-    for (row, column), value in cells.items():
-        values[rows[row], columns[column]] = np.nan if value is None else value
+    values[_positions(row_labels, rows), _positions(column_labels, columns)] = cell_values
     top = max(np.nan_to_num(values).max(), 0.01)
 
     inches = np.clip(2 + 0.45 * np.array([len(columns) + 2, len(rows)]), [5, 3], [10, 8])
     figure = Figure(figsize=tuple(inches), layout="constrained")
     axes = figure.subplots()
     image = axes.imshow(values, cmap="Blues", vmin=0, vmax=top, aspect="auto", interpolation="none")
-    axes.set_facecolor(_FAINT)
-    figure.colorbar(image, label=scale, format=ticker.StrMethodFormatter(form.replace("{", "{x")))
-    for axis, labels in ((axes.yaxis, list(rows)), (axes.xaxis, list(columns))):
-        step = -(-len(labels) // _MAX_TICKS)
-        axis.set_ticks(range(0, len(labels), step), [_text(label) for label in labels[::step]])
-    if len(columns) <= _MAX_WRITTEN_CELLS and len(rows) <= 2 * _MAX_WRITTEN_CELLS:
+    axes.set_facecolor(_GREY)
+    figure.colorbar(image, label=scale_title, format=ticker.StrMethodFormatter(value_format))
+    for axis, names in ((axes.yaxis, rows), (axes.xaxis, columns)):
+        step = math.ceil(len(names) / _MAX_TICKS)
+        axis.set_ticks(range(0, len(names), step), list(names.values())[::step])
+    if len(columns) <= _MAX_ANNOTATED_COLUMNS and len(rows) <= 2 * _MAX_ANNOTATED_COLUMNS:
         for row, column in np.argwhere(~np.isnan(values)):
-            value = values[row, column]
-            color = "white" if value > 0.6 * top else "black"
-            axes.text(column, row, form.format(value), ha="center", va="center", c=color, size=8)
+            text = value_format.format(x=values[row, column])
+            color = "white" if values[row, column] > 0.6 * top else "black"
+            axes.text(column, row, text, ha="center", va="center", c=color, size=8)
     return figure, axes
 
 
+def _positions(labels: Sequence[Any], keys: Iterable[Any]) -> list[int]:
+    positions = {key: position for position, key in enumerate(keys)}
+    return [positions[_key(label)] for label in labels]
+
+
 def _unit(df: DataFrame, time: str) -> str:
-    field = df.schema[time]
-    plain = "hour" if field.dataType.typeName().startswith("timestamp") else "day"
-    return str(field.metadata.get(UNIT_MARK, plain))
+    default = "hour" if df.schema[time].dataType.typeName().startswith("timestamp") else "day"
+    return str(df.schema[time].metadata.get(UNIT_METADATA_KEY, default))
 
 
-def _as_text(time: str) -> Column:
-    """As the session's clock shows it: Python would use its own zone."""
-    return F.substring(quoted(time).cast("string"), 1, len("2024-01-01 00:00:00"))
+def _period_formatter(starts: Sequence[Any], unit: str) -> Callable[[Any], str]:
+    """Across a clock change an hour can occur twice, so hours then show their UTC offset."""
+    hour = "%Y-%m-%d %H:%M %z" if _spans_clock_change(starts) else "%Y-%m-%d %H:%M"
+    patterns = {"hour": hour, "month": "%Y-%m", "quarter": "%Y Q{}", "year": "%Y"}
+    pattern = patterns.get(unit, "%Y-%m-%d")
+    return lambda start: str(start.strftime(pattern).format((start.month + 2) // 3))
 
 
-def _period_name(start: dt.datetime, unit: str) -> str:
-    return start.strftime(_UNITS[unit][0]).format(quarter=(start.month + 2) // 3)
+def _spans_clock_change(starts: Sequence[Any]) -> bool:
+    return len({getattr(start, "tzinfo", None) for start in starts}) > 1
 
 
-def _time_axis(axes: Axes, starts: Sequence[dt.datetime], unit: str) -> None:
-    """Name the periods themselves, unless they are short and many."""
-    distinct = sorted(set(starts))
-    if unit in ("hour", "day", "week") and len(distinct) > _MAX_PERIOD_TICKS:
-        locator = axes.xaxis.get_major_locator()
-        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+def _time_axis(axes: Axes, starts: Sequence[Any], unit: str) -> None:
+    """Put ticks on the periods themselves. For many short periods, matplotlib chooses them."""
+    starts = sorted(set(starts))
+    if unit in HOURS_IN and len(starts) > _MAX_PERIOD_TICKS and not _spans_clock_change(starts):
+        locator, zone = axes.xaxis.get_major_locator(), getattr(starts[0], "tzinfo", None)
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))  # type: ignore[no-untyped-call]
     else:
-        ticks = distinct[:: -(-len(distinct) // _MAX_PERIOD_TICKS)]
-        names = [_period_name(start, unit) for start in ticks]
-        axes.set_xticks(np.array(ticks), names, rotation=30, ha="right", rotation_mode="anchor")
+        ticks = starts[:: math.ceil(len(starts) / _MAX_PERIOD_TICKS)]
+        names = map(_period_formatter(starts, unit), ticks)
+        axes.set_xticks(ticks, names, rotation=30, ha="right", rotation_mode="anchor")
     axes.set_xlabel(unit)
 
 
@@ -275,14 +287,38 @@ def _count_axis(axes: Axes, *, from_zero: bool = True) -> None:
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def _key(label: Any) -> Any:
-    """A label in a form that can be hashed."""
-    if isinstance(label, bytearray):
-        return bytes(label)
-    return tuple(map(_key, label)) if isinstance(label, list) else label
+def _key(label: Any) -> tuple[Any, ...]:
+    """A hashable key that groups and sorts as Spark does: NULL first, and NaN last."""
+    if isinstance(label, list | tuple):
+        return 1, *map(_key, label)
+    if label is None or label != label:
+        return (0,) if label is None else (2,)
+    # Python ignores `fold`, which marks the repeated hour in a nested timestamp, when it compares.
+    return 1, bytes(label) if isinstance(label, bytearray) else label, getattr(label, "fold", 0)
 
 
 def _text(label: Any) -> str:
-    """A label as plain text: matplotlib would set what lies between dollar signs as a formula."""
-    text = "NULL" if label is None else str(label)
-    return (text if len(text) <= 40 else text[:39] + "…").replace("$", r"\$")
+    """Quote a string that could be misread as NULL, or whose spaces would be invisible."""
+    if isinstance(label, str) and (label in ("", "NULL") or label != label.strip()):
+        return repr(label)
+    return "NULL" if label is None else str(label)
+
+
+def _names(labels: Iterable[Any], text_of: Callable[[Any], str] = _text) -> dict[Any, str]:
+    """For the key of each distinct label, in order, a short name that no other label has."""
+    by_key = {_key(label): label for label in labels}
+    keys = sorted(by_key)
+    names = [_shortened(text_of(by_key[key])) for key in keys]
+    return dict(zip(keys, _distinct(names), strict=True))
+
+
+def _shortened(text: str) -> str:
+    if len(text) > 2 * _HALF_NAME + 1:
+        text = f"{text[:_HALF_NAME]}…{text[-_HALF_NAME:]}"
+    return text.replace("$", r"\$")  # matplotlib reads text between dollar signs as a formula.
+
+
+def _distinct(names: list[str]) -> list[str]:
+    """If some names are equal, number them all."""
+    all_differ = len(set(names)) == len(names)
+    return names if all_differ else [f"{n}: {name}" for n, name in enumerate(names, 1)]

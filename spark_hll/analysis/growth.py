@@ -1,9 +1,10 @@
-"""Growth accounting: each period's set beside the last period's and all before."""
+"""Growth accounting: each period's set compared with the previous period and the history."""
 
 from collections.abc import Iterator
 
 import pyarrow as pa
 from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from spark_hll.analysis.inputs import Timeline
@@ -13,7 +14,7 @@ from spark_hll.spark.arguments import ColumnOrName, Columns
 from spark_hll.spark.group_by import scan_runs
 from spark_hll.workers import kernels
 from spark_hll.workers.arrow_batches import Batches
-from spark_hll.workers.window_merges import histories
+from spark_hll.workers.window_merges import with_history
 
 
 def growth(
@@ -25,21 +26,22 @@ def growth(
     sketch: ColumnOrName = "sketch",
     by: Columns = (),
 ) -> DataFrame:
-    """For each period from a group's first to the table's last, where its values came from.
+    """Count the new, retained, returned and churned values of each period.
 
-    The arguments are those of `rolling`. All before `since` is still read, as the history.
+    The arguments are those of `rolling`. Rows before `since` are still read, as the history. Each
+    group gets a row for every period from its own first to the table's last.
 
     Returns
     -------
     DataFrame
-        The `by` columns, the time column with each period's start, and these, each also with the
-        ends of its 95% interval as `_lower` and `_upper`:
+        The `by` columns, the time column with each period's start, and these counts. Each has
+        its 95% interval in two more columns, such as `new_lower` and `new_upper`.
 
-        - `active`, the sum of the next three
+        - `active`: the sum of the next three
         - `new`: never seen before
-        - `retained`: also seen in the last period
-        - `returned`: seen before, but not in the last period
-        - `churned`: seen in the last period, and not in this one
+        - `retained`: also seen in the previous period
+        - `returned`: seen before, but not in the previous period
+        - `churned`: seen in the previous period, and not in this one
 
     Examples
     --------
@@ -47,28 +49,32 @@ def growth(
     >>> days.select("active", "new", "retained", "returned", "churned").first()
     Row(active=2, new=1, retained=1, returned=0, churned=2)
     """
-    timeline = Timeline.of(df, time, sketch, by, unit)
-    first, keys = timeline.number_of(since), timeline.sets.keys
-    # An idle period has a row too, or nobody would be seen to leave.
-    lump_until = None if first is None else first - 2
-    rows = timeline.periods(lump_until=lump_until, fill=True, in_format=False)
-    types = [*timeline.sets.key_types, *[T.LongType()] * (1 + len(GROWTH_FIELDS))]
-    figures = scan_runs(rows, keys, "period", _accounts, types)
-    return timeline.named(figures.toDF(*keys, "period", *GROWTH_FIELDS), first, *GROWTH_FIELDS)
+    timeline = Timeline.of(df, time, sketch, by, unit, since)
+    first, groups = timeline.first_period, timeline.sets.group_columns
+    # The first result needs its previous period, and only the union of all periods before that.
+    merge_until = None if first is None else first - 2
+    # A period without activity needs a row too, because that is where everybody churns.
+    rows = timeline.by_period(merge_until=merge_until, fill=True, fill_in_format=False)
+    types = [*timeline.sets.group_types, T.LongType(), *(T.LongType() for _ in GROWTH_FIELDS)]
+    counts = scan_runs(rows, groups, "period", _count_growth, types)
+    counts = counts.toDF(*groups, "period", *GROWTH_FIELDS)
+    values = {name: F.col(name) for name in GROWTH_FIELDS}
+    return timeline.result(counts, timeline.sets.label.name, values)
 
 
-def newcomers(timeline: Timeline) -> DataFrame:
-    """The keys, `period`, its `sketch`, the union `before` it, and the `size` of its new values."""
-    rows, keys = timeline.periods(), timeline.sets.keys
-    types = [*timeline.sets.key_types, T.LongType(), T.BinaryType(), T.BinaryType(), T.LongType()]
-    return scan_runs(rows, keys, "period", _newcomers, types).toDF(*rows.columns, "before", "size")
+def new_cohorts(timeline: Timeline) -> DataFrame:
+    """Each period's row, with `history` (the union of earlier periods) and `size` (its `new`)."""
+    rows, groups = timeline.by_period(), timeline.sets.group_columns
+    types = [*(field.dataType for field in rows.schema), T.BinaryType(), T.LongType()]
+    cohorts = scan_runs(rows, groups, "period", _count_new, types)
+    return cohorts.toDF(*rows.columns, "history", "size")
 
 
-def _accounts(batches: Batches) -> Iterator[list[pa.Array]]:
-    for *labels, now, last, before in histories(batches):
-        yield [*labels, *kernels.growth(now, last, before).values()]
+def _count_growth(batches: Batches) -> Iterator[list[pa.Array]]:
+    for *groups, period, sketch, previous, history in with_history(batches):
+        yield [*groups, period, *kernels.growth(sketch, previous, history).values()]
 
 
-def _newcomers(batches: Batches) -> Iterator[list[pa.Array]]:
-    for *labels, now, last, before in histories(batches):
-        yield [*labels, now, before, kernels.growth(now, last, before)["new"]]
+def _count_new(batches: Batches) -> Iterator[list[pa.Array]]:
+    for *groups, period, sketch, previous, history in with_history(batches):
+        yield [*groups, period, sketch, history, kernels.growth(sketch, previous, history)["new"]]

@@ -1,10 +1,9 @@
-"""What every analysis starts from: one sketch for each group and label, under names of ours."""
+"""The input of the analyses: one sketch for each group and label, or for each group and period."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -12,12 +11,13 @@ from pyspark.sql import types as T
 
 from spark_hll.aggregate import arrow_plan
 from spark_hll.aggregate.api import merge
-from spark_hll.analysis.periods import UNIT_MARK, Calendar, Moment
+from spark_hll.analysis.periods import UNIT_METADATA_KEY, Calendar, Moment
 from spark_hll.spark import native_aggregates
 from spark_hll.spark.arguments import (
     ColumnOrName,
     Columns,
     Resolved,
+    aliased,
     check_not_streaming,
     check_result_names,
     check_type,
@@ -27,200 +27,186 @@ from spark_hll.spark.arguments import (
     spelled,
 )
 from spark_hll.spark.group_by import aggregated
-from spark_hll.spark.sessions import source_bytes
 from spark_hll.workers.arrow_batches import column_names
+
+# 114 years of hours. A longer span means that a time is wrong, such as 9999-12-31.
+MAX_FILLED_PERIODS = 1_000_000
+# The rows of a period are usually stored together, so a larger buffer would not merge more of them.
+_MERGE_BUFFER_BYTES = 32 << 20
 
 
 @dataclass(frozen=True)
-class Sets:
-    """`rows` has the columns `keys`, `label` and `sketch`. The others are the user's own."""
+class LabelledSets:
+    """`rows` has the `group_columns`, `label` and `sketch`. The other fields are the user's."""
 
     rows: DataFrame
-    groups: list[Resolved]
+    by: list[Resolved]
     label: Resolved
     sketch: Resolved
 
     @property
-    def keys(self) -> list[str]:
-        return column_names(len(self.groups))
+    def group_columns(self) -> list[str]:
+        """The grouping columns of `rows`, named by position so that they clash with nothing."""
+        return column_names(len(self.by))
 
     @property
-    def key_types(self) -> list[T.DataType]:
-        return [group.type for group in self.groups]
+    def group_types(self) -> list[T.DataType]:
+        return [column.type for column in self.by]
 
-    def result_names(self, *ours: str) -> list[str]:
-        """The names of the groups, then ours."""
-        names = [*(group.name for group in self.groups), *ours]
+    def result_names(self, *value_names: str) -> list[str]:
+        """The user's names for the grouping columns, and then `value_names`. None may repeat."""
+        names = [*(column.name for column in self.by), *value_names]
         check_result_names(names)
         return names
 
 
-def labelled_sets(df: DataFrame, label: ColumnOrName, sketch: ColumnOrName, by: Columns) -> Sets:
-    """Merge the rows that repeat a label. Those with a NULL label are left out."""
-    found = resolve(df, label)
-    check_type(found.name, found.type, as_key=False)
-    sets = unmerged_sets(df, found, sketch, by)
-    return replace(sets, rows=merge(sets.rows, by=[*sets.keys, "label"]))
+def labelled_sets(
+    df: DataFrame, label: ColumnOrName, sketch: ColumnOrName, by: Columns
+) -> LabelledSets:
+    """One row for each group and label. Rows with a NULL label are left out."""
+    label_column = resolve(df, label)
+    check_type(label_column.name, label_column.type, as_key=False)
+    sets = _unmerged_sets(df, label_column, sketch, by)
+    return replace(sets, rows=merge(sets.rows, by=[*sets.group_columns, "label"]))
 
 
-def unmerged_sets(df: DataFrame, label: Resolved, sketch: ColumnOrName, by: Columns) -> Sets:
-    """The rows that have a label, which may still repeat."""
-    groups, found = resolve_groups(df, by), resolve_sketch(df, sketch)
-    names = [*column_names(len(groups)), "label", "sketch"]
-    rows = df.select(*(one.column for one in [*groups, label, found])).toDF(*names)
-    return Sets(rows.where(F.col("label").isNotNull()), groups, label, found)
+def _unmerged_sets(
+    df: DataFrame, label: Resolved, sketch: ColumnOrName, by: Columns
+) -> LabelledSets:
+    groups, sketch_column = resolve_groups(df, by), resolve_sketch(df, sketch)
+    rows = df.select(*(group.column for group in groups), label.column, sketch_column.column)
+    rows = rows.toDF(*column_names(len(groups)), "label", "sketch")
+    return LabelledSets(rows.where(F.col("label").isNotNull()), groups, label, sketch_column)
 
 
-def check_same_groups(left: Sets, right: Sets) -> None:
-    """Refuse two tables whose groups Spark would match only after converting them."""
-    ours, theirs = ([kind.simpleString() for kind in sets.key_types] for sets in (left, right))
-    if ours != theirs:
-        raise TypeError("the `by` columns have other types in `other`; cast them to the same")
+def check_same_group_types(left: LabelledSets, right: LabelledSets) -> None:
+    """Refuse two tables whose groups Spark could match only after an implicit cast."""
+    in_df, in_other = ([t.simpleString() for t in sets.group_types] for sets in (left, right))
+    if in_df != in_other:
+        raise TypeError(f"the `by` types are {in_df} in df but {in_other} in other; cast one side")
 
 
-def join_on(
-    left: DataFrame, right: DataFrame, keys: Sequence[str], how: str = "inner"
+def null_safe_join(
+    left: DataFrame, right: DataFrame, on: Sequence[str], how: str = "inner"
 ) -> DataFrame:
     """Join on columns of the same names, matching NULL with NULL as GROUP BY does."""
-    theirs = {key: f"right{key}" for key in keys}
-    matches: list[Column] = [F.col(key).eqNullSafe(F.col(theirs[key])) for key in keys]
-    renamed = right.toDF(*(theirs.get(name, name) for name in right.columns))
-    return left.join(renamed, matches or F.lit(True), how).drop(*theirs.values())
-
-
-# 114 years of hours. More means a stray time, such as 9999-12-31.
-MAX_FILLED_PERIODS = 1_000_000
-# The rows of a period lie close together, so a task gains nothing by holding many periods.
-_MERGE_BUDGET = 32 << 20
-# Spark gives this much of a file to one task, so one can also merge it.
-_SMALL_TABLE_BYTES = 128 << 20
-_PLAIN_LABELS = T.IntegralType, T.StringType, T.BooleanType, T.DateType, T.TimestampType
-_DAY_PATTERN = "[yyyy-MM-dd][yyyyMMdd]"
+    right_names = {name: f"right{name}" for name in on}
+    conditions: list[Column] = [F.col(name).eqNullSafe(F.col(right_names[name])) for name in on]
+    renamed = right.toDF(*(right_names.get(name, name) for name in right.columns))
+    return left.join(renamed, conditions or F.lit(True), how).drop(*right_names.values())
 
 
 @dataclass(frozen=True)
 class Timeline:
-    """A table's rows, labelled by their times, and the calendar to read those by."""
+    """A table's rows with their times as labels. `first_period` is the period of `since`."""
 
-    sets: Sets
+    sets: LabelledSets
     calendar: Calendar
+    first_period: Column | None
 
     @classmethod
     def of(
-        cls, df: DataFrame, time: ColumnOrName, sketch: ColumnOrName, by: Columns, unit: str
+        cls,
+        df: DataFrame,
+        time: ColumnOrName,
+        sketch: ColumnOrName,
+        by: Columns,
+        unit: str,
+        since: Moment | None = None,
     ) -> Timeline:
-        found = resolve(df, time)
-        if not isinstance(found.type, T.DateType | T.TimestampType | T.TimestampNTZType):
-            raise TypeError(
-                f"time column {found.name!r} holds {found.type.simpleString()}, not dates or "
-                f"timestamps; {_conversion(spelled(df, time), found.type)}"
-            )
-        if unit == "hour" and isinstance(found.type, T.DateType):
-            raise TypeError(
-                f"time column {found.name!r} holds dates, which have no hours; use a unit of a "
-                "day or more, or sketch the events by F.date_trunc('hour', …)"
-            )
+        time_column = resolve(df, time)
+        _check_time_type(time_column, spelled(df, time), unit)
         check_not_streaming(df)
-        return cls(unmerged_sets(df, found, sketch, by), Calendar(unit, found.type))
+        calendar = Calendar(unit, time_column.type)
+        first_period = None if since is None else calendar.period_of_argument(since, "since")
+        return cls(_unmerged_sets(df, time_column, sketch, by), calendar, first_period)
 
-    def number_of(self, since: Moment | None) -> Column | None:
-        """The period that holds the argument `since`."""
-        return None if since is None else self.calendar.number_of(since, "since")
-
-    def periods(
+    def by_period(
         self,
         *,
         read_from: Column | None = None,
-        lump_until: Column | None = None,
+        merge_until: Column | None = None,
         fill: bool = False,
-        in_format: bool = True,
-        may_repeat: bool = True,
+        fill_in_format: bool = True,
     ) -> DataFrame:
-        """Rows for each group and period: the keys, `period` (its number) and `sketch`.
+        """One row for each group and period: the grouping columns, `period` and `sketch`.
 
-        A small table's periods `may_repeat`: `merging_repeats` then spares it a shuffle.
-
-        Periods before `read_from` are not read, and those up to `lump_until` count as that one.
-        `fill` adds empty sketches, from each group's first period to the table's last. They are
-        of the group's format, unless `in_format` is turned off to spare a look at the sketches.
+        Periods before `read_from` are not read. Periods before `merge_until` are merged into it.
+        `fill` adds empty sketches, from each group's first period to the table's last. They have
+        the group's format if `fill_in_format`, which costs one more scan of the sketches.
         """
-        rows, time, keys = self.sets.rows, F.col("label"), self.sets.keys
-        period = self.calendar.number(time)
-        if lump_until is not None:
-            period = F.greatest(period, lump_until)
+        rows, time, groups = self.sets.rows, F.col("label"), self.sets.group_columns
+        period = self.calendar.period_of(time)
+        if merge_until is not None:
+            period = F.greatest(period, merge_until)
         if read_from is not None:
-            # Compared with a constant, the time lets Spark skip partitions and files.
+            # Comparing the time itself with a constant lets Spark skip partitions and files.
             rows = rows.where(time >= self.calendar.first_moment(read_from))
-        numbered = rows.select(*keys, period.alias("period"), "sketch")
+        numbered = rows.select(*groups, period.alias("period"), "sketch")
         if fill:
-            first = period if read_from is None else F.greatest(period, read_from)
-            every = self._every_period(first)
-            numbered = numbered.union(_in_format_of(rows, every, keys) if in_format else every)
-        if may_repeat and self._is_small:
-            return numbered
-        labels = [
-            T.StructField(field.name, field.dataType) for field in numbered.schema.fields[:-1]
-        ]
-        return arrow_plan.merge_rows(numbered, labels, _MERGE_BUDGET).toDF(*numbered.columns)
+            fill_from = period if read_from is None else F.greatest(period, read_from)
+            fills = self._periods_to_fill(fill_from)
+            numbered = numbered.union(_in_format(fills, rows, groups) if fill_in_format else fills)
+        fields = [T.StructField(field.name, field.dataType) for field in numbered.schema][:-1]
+        return arrow_plan.merge_rows(numbered, fields, _MERGE_BUFFER_BYTES).toDF(*numbered.columns)
 
-    def named(self, rows: DataFrame, since: Column | None, *figures: str) -> DataFrame:
-        """The result from `since` on, under the user's names, and with periods as their starts."""
-        keys = self.sets.keys
-        names = self.sets.result_names(self.sets.label.name, *figures)
-        _, *columns = rows.columns[len(keys) :]
-        if since is not None:
-            rows = rows.where(F.col("period") >= since)
-        start = self.marked(self.calendar.start(F.col("period")), "start")
-        return rows.select(*keys, start, *columns).toDF(*names)
+    def result(self, rows: DataFrame, time_name: str, values: Mapping[str, Column]) -> DataFrame:
+        """The user's grouping columns, the start of each `period` from `since` on, and `values`."""
+        names, unit = self.sets.result_names(time_name, *values), self.calendar.unit
+        if self.first_period is not None:
+            rows = rows.where(F.col("period") >= self.first_period)
+        metadata = {} if unit == "day" else {UNIT_METADATA_KEY: unit}
+        start = self.calendar.start_of(F.col("period")).alias("start", metadata=metadata)
+        value_columns = aliased(list(values.values()), list(values))
+        return rows.select(*self.sets.group_columns, start, *value_columns).toDF(*names)
 
-    def marked(self, column: Column, name: str) -> Column:
-        """A result's column of times, which tells plots its unit."""
-        unit = self.calendar.unit
-        return column.alias(name, metadata={} if unit == "day" else {UNIT_MARK: unit})
-
-    @cached_property
-    def _is_small(self) -> bool:
-        # Only a merge gives other labels, such as −0.0 and 0.0, one spelling.
-        are_plain = all(isinstance(kind, _PLAIN_LABELS) for kind in self.sets.key_types)
-        return are_plain and source_bytes(self.sets.rows) <= _SMALL_TABLE_BYTES
-
-    def _every_period(self, first_needed: Column) -> DataFrame:
-        rows, keys = self.sets.rows, self.sets.keys
-        firsts = aggregated(rows, keys, F.min(first_needed).alias("first"))
-        ends = rows.agg(self.calendar.number(F.max("label")).alias("last"))
+    def _periods_to_fill(self, fill_from: Column) -> DataFrame:
+        """A NULL sketch for each period, from a group's lowest `fill_from` to the table's last."""
+        rows, groups = self.sets.rows, self.sets.group_columns
+        group_starts = aggregated(rows, groups, F.min(fill_from).alias("first"))
+        table_end = rows.agg(self.calendar.period_of(F.max("label")).alias("last"))
         first, last = F.col("first"), F.col("last")
-        refusal = F.concat(
-            F.lit(
-                f"ValueError: at most {MAX_FILLED_PERIODS:,} periods can be filled, not all from "
-            ),
-            self.calendar.start(first).cast("string"),
-            F.lit(" to "),
-            self.calendar.start(last).cast("string"),
-            F.lit("; filter out stray times, or use a longer unit"),
+        too_many = F.format_string(
+            f"ValueError: cannot fill more than {MAX_FILLED_PERIODS:,} periods, and the times go "
+            "from %s to %s; filter out wrong times, or use a longer unit",
+            *(self.calendar.start_of(period).cast("string") for period in (first, last)),
         )
-        end = F.when(last - first < MAX_FILLED_PERIODS, last).otherwise(F.raise_error(refusal))
-        spans, nothing = firsts.crossJoin(ends).where(first <= last), F.lit(None).cast("binary")
-        return spans.select(*keys, F.explode(F.sequence(first, end)).alias("period"), nothing)
+        end = F.when(last - first < MAX_FILLED_PERIODS, last).otherwise(F.raise_error(too_many))
+        period = F.explode(F.sequence(first, end)).alias("period")
+        spans = group_starts.crossJoin(table_end).where(first <= last)
+        return spans.select(*groups, period, F.lit(None).cast("binary"))
 
 
-def _in_format_of(rows: DataFrame, fills: DataFrame, keys: list[str]) -> DataFrame:
-    """Give the fills of a group of another system's sketches that system's empty one."""
+def _in_format(fills: DataFrame, rows: DataFrame, groups: list[str]) -> DataFrame:
+    """Where a group holds another system's sketches, fill it with that system's empty sketch."""
     foreign = rows.where(native_aggregates.is_foreign(F.col("sketch")))
-    formats = aggregated(
-        foreign, keys, F.min(native_aggregates.format_name(F.col("sketch"))).alias("format")
-    )
+    format_name = F.min(native_aggregates.format_name(F.col("sketch"))).alias("format")
+    formats = aggregated(foreign, groups, format_name)
     empty = native_aggregates.usual_empty_sketch(F.col("format"))
-    return join_on(fills, formats, keys, "left").select(*keys, "period", empty)
+    return null_safe_join(fills, formats, groups, "left").select(*groups, "period", empty)
 
 
-def _conversion(column: str, kind: T.DataType) -> str:
-    """Advice that gives rows when it is followed: without ANSI mode, a wrong pattern gives none."""
-    if isinstance(kind, T.NumericType):
+def _check_time_type(time: Resolved, name_in_code: str, unit: str) -> None:
+    if not isinstance(time.type, T.DateType | T.TimestampType | T.TimestampNTZType):
+        raise TypeError(
+            f"time column {time.name!r} holds {time.type.simpleString()}, not dates or "
+            f"timestamps; {_conversion_advice(name_in_code, time.type)}"
+        )
+    if unit == "hour" and isinstance(time.type, T.DateType):
+        raise TypeError(
+            f"time column {time.name!r} holds dates, which have no hours; use a unit of a "
+            "day or more, or sketch the events by F.date_trunc('hour', …)"
+        )
+
+
+def _conversion_advice(column: str, dtype: T.DataType) -> str:
+    """The patterns must be right: without ANSI mode, a wrong one silently gives no rows."""
+    if isinstance(dtype, T.NumericType):
         return (
             f"for days such as 20240131 use F.to_date(F.col({column}).cast('long').cast('string'), "
             f"'yyyyMMdd'), and for seconds since 1970 F.timestamp_seconds({column})"
         )
     return (
-        f"for days such as 20240131 or 2024-01-31 use F.to_date({column}, '{_DAY_PATTERN}'), and "
-        "for others your own pattern: what does not fit it can become NULL, and be left out"
+        f"for days such as 20240131 or 2024-01-31 use F.to_date({column}, '[yyyy-MM-dd][yyyyMMdd]')"
+        ", or give your own pattern; values that do not match it can become NULL and be left out"
     )

@@ -1,7 +1,11 @@
-"""All pairs of sets. They are dealt into blocks, and a task compares one block with another."""
+"""Compare all pairs of sets.
+
+Sets are hashed into blocks. A *tile* is one cell of the matrix of blocks, and one task solves it.
+"""
 
 from collections.abc import Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -9,13 +13,18 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from spark_hll import estimators
-from spark_hll.analysis.inputs import Sets, check_same_groups, join_on, labelled_sets
+from spark_hll.analysis.inputs import (
+    LabelledSets,
+    check_same_group_types,
+    labelled_sets,
+    null_safe_join,
+)
 from spark_hll.core.arrays import Bools, Ints, slices_by_weight
-from spark_hll.core.arrow_buffers import byte_strings, fixed_values
-from spark_hll.core.ragged import ragged_range
+from spark_hll.core.arrow_buffers import byte_strings
+from spark_hll.core.ragged import ragged_range, totals
 from spark_hll.core.sketch_column import decoded_pairs
 from spark_hll.estimators import JOINT_FIELDS
-from spark_hll.spark.arguments import ColumnOrName, Columns
+from spark_hll.spark.arguments import ColumnOrName, Columns, aliased
 from spark_hll.spark.group_by import aggregated, map_runs
 from spark_hll.spark.udfs import JOINT_TYPE
 from spark_hll.workers.kernels import joint_columns
@@ -24,8 +33,19 @@ MAX_PAIRS = 10**10
 
 _BLOCK_SETS = 200
 _BLOCK_BYTES = 8 << 20
-# Tiles are solved together until they reach this many pairs, a kilobyte of sketch counting as one.
+# Small tiles are solved together, up to this many pairs plus kilobytes of sketches.
 _BATCH_WEIGHT = 1 << 13
+
+
+class _TileColumns(NamedTuple):
+    """What a task receives after the grouping columns. Two tables' labels may differ in type."""
+
+    a: pa.Array
+    b: pa.Array
+    sketch: pa.Array
+    row_block: pa.Array
+    column_block: pa.Array
+    side: pa.Array  # 0 for a set of the row block, and 1 for a set of the column block.
 
 
 def overlap(
@@ -43,11 +63,11 @@ def overlap(
     df : DataFrame
         A table of sketches.
     label : name or Column
-        What names a set. Rows that repeat a label are merged; those with NULL are left out.
+        The name of each set. Rows with the same label are merged; a NULL label is left out.
     other : DataFrame, optional
         A table with the same column names. Each set of `df` is paired with each of `other`.
     sketch, by
-        The sketch column, and the groups within which sets are paired.
+        The sketch column, and the grouping columns. Sets are paired only within their group.
 
     Returns
     -------
@@ -64,104 +84,106 @@ def overlap(
     left = labelled_sets(df, label, sketch, by)
     right = left if other is None else labelled_sets(other, label, sketch, by)
     names = left.result_names("a", "b", *JOINT_FIELDS)
-    check_same_groups(left, right)
+    check_same_group_types(left, right)
 
-    tiles = _tiles_within(left) if other is None else _tiles_across(left, right)
-    types = [*left.key_types, left.label.type, right.label.type, *(f.dataType for f in JOINT_TYPE)]
-    compare = partial(_compare, within=other is None)
-    pairs = map_runs(tiles, [*left.keys, "row", "column"], ["side", "a", "b"], compare, types)
-    pairs = pairs.toDF(*left.keys, "a", "b", *JOINT_FIELDS)
+    tiles = _tiles_of_one_table(left) if other is None else _tiles_of_two_tables(left, right)
+    groups, joint_types = left.group_columns, [field.dataType for field in JOINT_TYPE]
+    pairs = map_runs(
+        tiles,
+        [*groups, "row_block", "column_block"],
+        ["side", "a", "b"],
+        partial(_compare_tiles, one_table=other is None),
+        [*left.group_types, left.label.type, right.label.type, *joint_types],
+    ).toDF(*groups, "a", "b", *JOINT_FIELDS)
     return (_lower_label_first(pairs) if other is None else pairs).toDF(*names)
 
 
-def _tiles_within(sets: Sets) -> DataFrame:
-    """Each set in its block's row and column of the upper triangle of tiles."""
-    sizes = _block_counts(sets, "a")
-    sizes = _refusing_too_many(sizes, F.col("sets_a") * (F.col("sets_a") - 1) / 2)
-    rows = _dealt(sets, sizes, "blocks_a", "blocks_a")
-    own, partner = F.col("own"), F.col("partner")
-    side = (own > partner).cast("int")
-    return _tile_rows(rows, sets, F.least(own, partner), F.greatest(own, partner), side, "ab")
+def _tiles_of_one_table(sets: LabelledSets) -> DataFrame:
+    """Copy each set to its block's row and column in the upper triangle of the matrix."""
+    counts = _limit_pairs(_count_blocks(sets, "a"), F.col("sets_a") * (F.col("sets_a") - 1) / 2)
+    own, partner, label = F.col("own"), F.col("partner"), F.col("label")
+    row, column, side = F.least(own, partner), F.greatest(own, partner), (own > partner).cast("int")
+    tile = _TileColumns(label, label, F.col("sketch"), row, column, side)
+    return _copy_to_tiles(sets, counts, "blocks_a", "blocks_a", tile)
 
 
-def _tiles_across(left: Sets, right: Sets) -> DataFrame:
-    """Each left set in its block's row of tiles, and each right set in its block's column."""
-    sizes = join_on(_block_counts(left, "a"), _block_counts(right, "b"), left.keys)
-    sizes = _refusing_too_many(sizes, F.col("sets_a") * F.col("sets_b"))
-    own, partner = F.col("own"), F.col("partner")
-    of_left = _dealt(left, sizes, "blocks_a", "blocks_b")
-    of_right = _dealt(right, sizes, "blocks_b", "blocks_a")
-    return _tile_rows(of_left, left, own, partner, F.lit(0), "a").union(
-        _tile_rows(of_right, right, partner, own, F.lit(1), "b")
-    )
+def _tiles_of_two_tables(left: LabelledSets, right: LabelledSets) -> DataFrame:
+    """Copy each left set to its block's row, and each right set to its block's column."""
+    counts = null_safe_join(_count_blocks(left, "a"), _count_blocks(right, "b"), left.group_columns)
+    counts = _limit_pairs(counts, F.col("sets_a") * F.col("sets_b"))
+    own, partner, label, null = F.col("own"), F.col("partner"), F.col("label"), F.lit(None)
+    in_rows = _TileColumns(label, null, F.col("sketch"), own, partner, side=F.lit(0))
+    in_columns = _TileColumns(null, label, F.col("sketch"), partner, own, side=F.lit(1))
+    left_copies = _copy_to_tiles(left, counts, "blocks_a", "blocks_b", in_rows)
+    return left_copies.union(_copy_to_tiles(right, counts, "blocks_b", "blocks_a", in_columns))
 
 
-def _block_counts(sets: Sets, side: str) -> DataFrame:
+def _count_blocks(sets: LabelledSets, suffix: str) -> DataFrame:
+    """For each group, how many sets it has, and how many blocks they need."""
     count = F.count("*").cast("double")
     blocks = F.greatest(count / _BLOCK_SETS, F.sum(F.length("sketch")) / _BLOCK_BYTES)
-    sizes = count.alias(f"sets_{side}"), F.ceil(blocks).cast("int").alias(f"blocks_{side}")
-    return aggregated(sets.rows, sets.keys, *sizes)
+    counts = count.alias(f"sets_{suffix}"), F.ceil(blocks).cast("int").alias(f"blocks_{suffix}")
+    return aggregated(sets.rows, sets.group_columns, *counts)
 
 
-def _refusing_too_many(sizes: DataFrame, pairs: Column) -> DataFrame:
+def _limit_pairs(counts: DataFrame, pairs: Column) -> DataFrame:
     message = (
         f"overlap compares at most {MAX_PAIRS:,} pairs in a group; use similarity_join to find "
         "the similar ones, or split the sets with `by`"
     )
-    return sizes.where(F.assert_true(pairs <= MAX_PAIRS, message).isNull())
+    return counts.where(F.assert_true(pairs <= MAX_PAIRS, message).isNull())
 
 
-def _dealt(sets: Sets, sizes: DataFrame, own_blocks: str, partner_blocks: str) -> DataFrame:
-    """A row for each set and each block that it is to meet."""
+def _copy_to_tiles(
+    sets: LabelledSets, counts: DataFrame, own_blocks: str, partner_blocks: str, tile: _TileColumns
+) -> DataFrame:
+    """One row for each set, which is in the block `own`, and each `partner` block."""
     return (
-        join_on(sets.rows, sizes, sets.keys)
+        null_safe_join(sets.rows, counts, sets.group_columns)
         .withColumn("own", F.pmod(F.hash("label"), F.col(own_blocks)))
         .withColumn("partner", F.explode(F.sequence(F.lit(0), F.col(partner_blocks) - 1)))
+        .select(*sets.group_columns, *aliased(tile, tile._fields))
     )
 
 
-def _tile_rows(
-    rows: DataFrame, sets: Sets, row: Column, column: Column, side: Column, roles: str
-) -> DataFrame:
-    # Two tables' labels may differ in type, so each has a column of its own.
-    labels = [(F.col("label") if role in roles else F.lit(None)).alias(role) for role in "ab"]
-    place = [row.alias("row"), column.alias("column"), side.alias("side")]
-    return rows.select(*sets.keys, *labels, "sketch", *place)
-
-
-def _compare(columns: list[pa.Array], starts: Bools, within: bool) -> Iterator[list[pa.Array]]:
-    """A run is a tile: the sets of its row, then those of its column unless they are the same."""
-    *keys, a, b, sketches, row, column, side = columns
+def _compare_tiles(
+    columns: list[pa.Array], starts: Bools, one_table: bool
+) -> Iterator[list[pa.Array]]:
+    """From whole tiles to rows (grouping columns, a, b, joint fields)."""
+    width = len(_TileColumns._fields)
+    groups, tiles = columns[:-width], _TileColumns(*columns[-width:])
     edges = np.append(np.flatnonzero(starts), len(starts))
-    tiles, positions = np.cumsum(starts) - 1, np.arange(len(starts))
-    on_right = fixed_values(side, np.int32) == 1
-    diagonal = within & (fixed_values(row, np.int32) == fixed_values(column, np.int32))
-    ends = edges[1:][tiles]
-    first_partners = np.where(diagonal, positions + 1, ends - _by_tile(on_right, edges)[tiles])
-    partner_counts = np.where(on_right, 0, ends - first_partners)
-
-    kilobytes = np.diff(byte_strings(sketches)[1]) >> 10
-    for part in slices_by_weight(_by_tile(partner_counts + kilobytes, edges), _BATCH_WEIGHT):
-        rows = slice(edges[part.start], edges[part.stop])
-        left = np.repeat(positions[rows], partner_counts[rows])
+    first_partners, partner_counts = _partner_rows(tiles, edges, one_table)
+    kilobytes = np.diff(byte_strings(tiles.sketch)[1]) >> 10
+    for batch in slices_by_weight(
+        totals(partner_counts + kilobytes, np.diff(edges)), _BATCH_WEIGHT
+    ):
+        rows = np.arange(edges[batch.start], edges[batch.stop])
+        left = np.repeat(rows, partner_counts[rows])
         right = ragged_range(first_partners[rows], partner_counts[rows])
-        for pairs, of_a, of_b, in_a, in_b in decoded_pairs(sketches, left, right):
-            fields = joint_columns(estimators.joint_pairs(of_a, of_b, in_a, in_b))
-            labels = [*(key.take(left[pairs]) for key in [*keys, a]), b.take(right[pairs])]
-            yield [*labels, *fields.values()]
+        for pairs, a, b, a_indices, b_indices in decoded_pairs(tiles.sketch, left, right):
+            fields = joint_columns(estimators.joint_pairs(a, b, a_indices, b_indices))
+            groups_and_a = [column.take(left[pairs]) for column in [*groups, tiles.a]]
+            yield [*groups_and_a, tiles.b.take(right[pairs]), *fields.values()]
 
 
-def _by_tile(values: Ints | Bools, edges: Ints) -> Ints:
-    return np.add.reduceat(values.astype(np.int64), edges[:-1])
+def _partner_rows(tiles: _TileColumns, edges: Ints, one_table: bool) -> tuple[Ints, Ints]:
+    """For each row, the first row that it is compared with, and how many such rows there are.
+
+    A tile lists its row block and then its column block. A diagonal tile lists its one block once.
+    """
+    lengths, in_column_block = np.diff(edges), tiles.side.to_numpy() == 1
+    on_diagonal = one_table & (tiles.row_block.to_numpy() == tiles.column_block.to_numpy())
+    column_block_starts = np.repeat(edges[1:] - totals(in_column_block, lengths), lengths)
+    first_partners = np.where(on_diagonal, np.arange(edges[-1]) + 1, column_block_starts)
+    tile_ends = np.repeat(edges[1:], lengths)
+    return first_partners, np.where(in_column_block, 0, tile_ends - first_partners)
 
 
 def _lower_label_first(pairs: DataFrame) -> DataFrame:
-    mirrors = {"a": "b"} | {f"only_a{end}": f"only_b{end}" for end in ("", "_lower", "_upper")}
-    mirrors |= {second: first for first, second in mirrors.items()}
-    ordered = F.col("a") < F.col("b")
+    swaps = {"a": "b"} | {f"only_a{end}": f"only_b{end}" for end in ("", "_lower", "_upper")}
+    swaps |= {second: first for first, second in swaps.items()}
+    in_order = F.col("a") < F.col("b")
     return pairs.withColumns(
-        {
-            name: F.when(ordered, F.col(name)).otherwise(F.col(mirror))
-            for name, mirror in mirrors.items()
-        }
+        {name: F.when(in_order, F.col(name)).otherwise(F.col(swaps[name])) for name in swaps}
     )

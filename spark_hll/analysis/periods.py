@@ -1,6 +1,6 @@
 """The calendar: which period a time falls in, in the session's time zone, and when that starts.
 
-Periods are numbered so that neighbours differ by one. All else counts in these numbers.
+A period is a number, and consecutive periods differ by one. The analyses work on these numbers.
 """
 
 from __future__ import annotations
@@ -14,72 +14,68 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from spark_hll.analysis.units import UNITS
+from spark_hll.analysis.units import HOURS_IN, MONTHS_IN, UNITS
 from spark_hll.spark.arguments import as_column
 
 Moment = dt.date | dt.datetime | str | Column
 
 # Over 270 years of days, and far from overflowing a date.
 MAX_PERIODS = 100_000
-# The metadata in which a result's column tells plots of any unit but days.
-UNIT_MARK = "spark_hll.unit"
+# Plots read the unit from this metadata of a result's time column. It is left out for days.
+UNIT_METADATA_KEY = "spark_hll.unit"
 
-_MONTHS = {"month": 1, "quarter": 3, "year": 12}
-_DAYS = {"day": 1, "week": 7}
-# Day 0 was a Thursday.
-_FIRST_MONDAY = -3
-_HOUR = 3_600_000_000
-_MICROSECONDS = {
-    **{"microsecond": 1, "millisecond": 1_000, "second": 1_000_000, "minute": 60_000_000},
-    **{"hour": _HOUR, "day": 24 * _HOUR, "week": 7 * 24 * _HOUR},
-}
-_DATE = T.DateType()
+# In days since 1970-01-01, which was a Thursday.
+_MONDAY = -3
+_MICROS_IN = {"microsecond": 1, "millisecond": 1_000, "second": 1_000_000, "minute": 60_000_000}
+_MICROS_IN |= {unit: hours * 3_600_000_000 for unit, hours in HOURS_IN.items()}
+_HOUR = _MICROS_IN["hour"]
 
 
 @dataclass(frozen=True)
 class Calendar:
-    """The periods of one unit, for times of one type."""
+    """The periods of one unit, for a time column of type `dtype`."""
 
     unit: str
-    kind: T.DataType = _DATE
+    dtype: T.DataType
 
     def __post_init__(self) -> None:
-        check_unit(self.unit)
+        _check_unit(self.unit, "unit")
 
-    def number(self, time: Column) -> Column:
+    def period_of(self, time: Column) -> Column:
         """The number of each time's period."""
-        if self.unit == "hour" and isinstance(self.kind, T.TimestampType):
-            return _floor(F.unix_micros(F.date_trunc("hour", time)), _HOUR)
+        if self.unit == "hour" and isinstance(self.dtype, T.TimestampType):
+            return _floor_div(F.unix_micros(F.date_trunc("hour", time)), _HOUR)
         day = time.cast("date")
         if self.unit == "hour":
             return F.unix_date(day).cast("long") * 24 + F.hour(time)
-        if self.unit in _DAYS:
-            return _floor(F.unix_date(day) - _FIRST_MONDAY, _DAYS[self.unit])
-        return _floor(F.year(day) * 12 + F.month(day) - 1, _MONTHS[self.unit])
+        if self.unit in MONTHS_IN:
+            return _floor_div(F.year(day) * 12 + F.month(day) - 1, MONTHS_IN[self.unit])
+        return _floor_div(F.unix_date(day) - _MONDAY, HOURS_IN[self.unit] // 24)
 
-    def start(self, number: Column) -> Column:
-        """What names each period: a timestamp for hours, otherwise a date."""
-        if self.unit == "hour" and isinstance(self.kind, T.TimestampType):
+    def start_of(self, period: Column) -> Column:
+        """The start of each period as results show it: a timestamp for hours, otherwise a date."""
+        if self.unit == "hour" and isinstance(self.dtype, T.TimestampType):
             # Whatever the zone's offset, one local hour starts within each hour of UTC.
-            return F.date_trunc("hour", F.timestamp_micros((number + 1) * _HOUR - 1))
+            return F.date_trunc("hour", F.timestamp_micros((period + 1) * _HOUR - 1))
         if self.unit == "hour":
-            midnight = F.date_from_unix_date(_floor(number, 24).cast("int")).cast("timestamp_ntz")
-            return midnight + F.make_dt_interval(F.lit(0), F.pmod(number, F.lit(24)).cast("int"))
-        if self.unit in _DAYS:
-            return F.date_from_unix_date((number * _DAYS[self.unit] + _FIRST_MONDAY).cast("int"))
-        months = number * _MONTHS[self.unit]
-        return F.make_date(_floor(months, 12), F.pmod(months, F.lit(12)) + 1, F.lit(1))
+            day = F.date_from_unix_date(_floor_div(period, 24).cast("int"))
+            hour = F.make_dt_interval(F.lit(0), F.pmod(period, F.lit(24)).cast("int"))
+            return day.cast("timestamp_ntz") + hour
+        if self.unit in MONTHS_IN:
+            months = period * MONTHS_IN[self.unit]
+            return F.make_date(_floor_div(months, 12), F.pmod(months, F.lit(12)) + 1, F.lit(1))
+        return F.date_from_unix_date((period * (HOURS_IN[self.unit] // 24) + _MONDAY).cast("int"))
 
-    def first_moment(self, number: Column) -> Column:
-        """`start`, in the type of the times."""
-        return self.start(number).cast(self.kind)
+    def first_moment(self, period: Column) -> Column:
+        """The start of each period, in the type of the time column."""
+        return self.start_of(period).cast(self.dtype)
 
     def is_start(self, time: Column) -> Column:
         """Whether each time is the first moment of its period."""
-        return time == self.first_moment(self.number(time))
+        return time == self.first_moment(self.period_of(time))
 
-    def number_of(self, moment: Moment, name: str) -> Column:
-        """The number of the period of a user's argument. Without a zone, it is in the session's."""
+    def period_of_argument(self, moment: Moment, name: str) -> Column:
+        """The period of the argument `name`. A time without a zone is in the session's zone."""
         if isinstance(moment, str):
             try:
                 moment = dt.datetime.fromisoformat(moment.strip().replace("Z", "+00:00"))
@@ -93,34 +89,38 @@ class Calendar:
             moment = text.cast("timestamp") if getattr(moment, "tzinfo", None) else text
         elif not hasattr(moment, "cast"):
             raise TypeError(f"{name} must be a date, a datetime, text or a Column, not {moment!r}")
-        return self.number(as_column(moment).cast(self.kind))
+        return self.period_of(as_column(moment).cast(self.dtype))
 
     def coarser(self, unit: str, name: str) -> Calendar:
-        """The calendar of a unit whose periods are made of whole periods of this one."""
-        check_unit(unit, name)
-        if not is_made_of(unit, self.unit):
-            fitting = ", ".join(one for one in UNITS if is_made_of(one, self.unit))
+        """The calendar of a longer unit, which must be made of whole periods of this one."""
+        _check_unit(unit, name)
+        if not _is_made_of(unit, self.unit):
+            allowed = ", ".join(longer for longer in UNITS if _is_made_of(longer, self.unit))
             raise ValueError(
                 f"a {unit} is not made of whole {self.unit}s; with the unit {self.unit!r}, "
-                f"{name} can be one of {fitting}"
+                f"{name} can be one of {allowed}"
             )
-        return Calendar(unit, self.kind)
+        return Calendar(unit, self.dtype)
 
-    def last_whole(self, time: Column) -> Column:
-        """Aggregate: the number of the last period that a table has all the days of.
+    def last_complete_period(self, time: Column) -> Column:
+        """Aggregate: the last period whose final day the table has reached.
 
-        A table whose times all start a month holds whole months, and so for each unit.
+        A row covers a day. But if every time starts a week, each row covers a week, and so on.
         """
-        last = F.max(time)
+        last_time = F.max(time)
         if self.unit in ("hour", "day"):
-            return self.number(last)
+            return self.period_of(last_time)
 
-        def last_within(rows: Calendar) -> Column:
-            return self.number(rows.start(rows.number(last) + 1)) - 1
+        def if_rows_cover(row: Calendar) -> Column:
+            return self.period_of(row.start_of(row.period_of(last_time) + 1)) - 1
 
-        result = last_within(Calendar("day", self.kind))
-        for rows in (Calendar(one, self.kind) for one in UNITS[2:] if is_made_of(self.unit, one)):
-            result = F.when(F.bool_and(rows.is_start(time)), last_within(rows)).otherwise(result)
+        result = if_rows_cover(Calendar("day", self.dtype))
+        for unit in UNITS[UNITS.index("week") :]:
+            if _is_made_of(self.unit, unit):
+                row = Calendar(unit, self.dtype)
+                result = F.when(F.bool_and(row.is_start(time)), if_rows_cover(row)).otherwise(
+                    result
+                )
         return result
 
 
@@ -133,18 +133,18 @@ class Windows:
 
     @classmethod
     def parse(cls, text: str) -> Windows:
-        """Read a duration as Spark spells them."""
-        part = rf"([+-]?)\s*(\d+\.?\d*|\.\d+)\s*({'|'.join([*_MICROSECONDS, *_MONTHS])})s?\s*"
-        spelled = text.strip().lower().removeprefix("interval").strip()
-        parts = re.findall(part, spelled) if re.fullmatch(f"(?:{part})+", spelled[:200]) else []
+        """Parse a duration in the syntax of Spark's intervals."""
+        term = rf"([+-]?)\s*(\d+\.?\d*|\.\d+)\s*({'|'.join([*_MICROS_IN, *MONTHS_IN])})s?\s*"
+        duration = text.strip().lower().removeprefix("interval").strip()
+        terms = re.findall(term, duration) if re.fullmatch(f"(?:{term})+", duration[:200]) else []
         microseconds, months = (
-            round(sum(float(sign + count) * sizes.get(unit, 0) for sign, count, unit in parts))
-            for sizes in (_MICROSECONDS, _MONTHS)
+            round(sum(float(sign + count) * sizes.get(unit, 0) for sign, count, unit in terms))
+            for sizes in (_MICROS_IN, MONTHS_IN)
         )
         if not (microseconds == 0 < months <= 1200 or months == 0 < microseconds < 2**53):
             raise ValueError(
-                f"{text!r} is no window: write a length such as '15 minutes', '1 hour', '1 day', "
-                "'1 week' or '1 month'"
+                f"{text!r} is not a window length; write one such as '15 minutes', '1 hour', "
+                "'1 day', '1 week' or '1 month'"
             )
         return cls(microseconds, months)
 
@@ -152,55 +152,52 @@ class Windows:
         """The start and the end of each timestamp's window."""
         if self.months:
             months = Calendar("month", T.TimestampType())
-            first = _floor(months.number(time), self.months) * self.months
+            first = _floor_div(months.period_of(time), self.months) * self.months
             return months.first_moment(first), months.first_moment(first + self.months)
         length = self.microseconds
         if length == _HOUR:
             hours = Calendar("hour", T.TimestampType())
-            return F.date_trunc("hour", time), hours.start(hours.number(time) + 1)
+            return F.date_trunc("hour", time), hours.start_of(hours.period_of(time) + 1)
         clock = F.unix_micros(F.from_utc_timestamp(time, F.current_timezone()))
-        origin = 0 if length % _MICROSECONDS["week"] else _FIRST_MONDAY * _MICROSECONDS["day"]
+        origin = 0 if length % _MICROS_IN["week"] else _MONDAY * _MICROS_IN["day"]
         elapsed = F.pmod(clock - origin, F.lit(length))
-        if _HOUR % length == 0:  # An hour that the clock repeats has these windows twice.
+        if _HOUR % length == 0:  # When the clock goes back, the repeated hour gets new windows.
             start = F.unix_micros(time) - elapsed
             return F.timestamp_micros(start), F.timestamp_micros(start + length)
-        return _on_clock(clock - elapsed), _on_clock(clock - elapsed + length)
+        return _instant(clock - elapsed), _instant(clock - elapsed + length)
 
     def start_from_1970(self, time: Column) -> Column:
-        """The start of Spark's own `window`, which counts from 1970 in UTC."""
+        """The start of each window as in Spark's `window`, which counts from 1970 in UTC."""
         instant = F.unix_micros(time)
         return F.timestamp_micros(instant - F.pmod(instant, F.lit(self.microseconds)))
 
 
-def check_unit(unit: object, name: str = "unit") -> None:
-    """Refuse what is no unit."""
+def check_period_count(count: object, name: str, minimum: int) -> int:
+    """Return the argument `name` as an int, if it is a valid number of periods."""
+    is_bool = isinstance(count, bool)
+    if isinstance(count, Integral) and not is_bool and minimum <= int(count) <= MAX_PERIODS:
+        return int(count)
+    raise ValueError(f"{name} must be an integer from {minimum} to {MAX_PERIODS}, not {count!r}")
+
+
+def _check_unit(unit: object, name: str) -> None:
     if unit not in UNITS:
         raise ValueError(f"{name} must be one of {', '.join(UNITS)}, not {unit!r}")
 
 
-def check_periods(count: object, name: str, least: int) -> int:
-    """Return a number of periods as an int, or say why it is none."""
-    whole = isinstance(count, Integral) and not isinstance(count, bool)
-    if not whole or not least <= (number := int(count)) <= MAX_PERIODS:  # type: ignore[call-overload]
-        raise ValueError(
-            f"{name} must be a whole number from {least} to {MAX_PERIODS}, not {count!r}"
-        )
-    return int(number)
-
-
-def is_made_of(unit: str, part: str) -> bool:
-    """Whether each period of a unit consists of whole periods of another."""
+def _is_made_of(unit: str, part: str) -> bool:
+    """Whether each period of `unit` consists of whole periods of `part`."""
     return unit == part or (UNITS.index(part) < UNITS.index(unit) and part != "week")
 
 
-def _floor(number: Column, divisor: int) -> Column:
-    """Whole division, rounded down also before 1970, and exact for any bigint."""
-    whole = number.cast("long")
+def _floor_div(number: Column, divisor: int) -> Column:
+    """Integer division that also rounds negative numbers down, and is exact for any bigint."""
+    number = number.cast("long")
     if divisor == 1:  # Days are the usual unit, and each operator costs calls to the JVM.
-        return whole
-    return F.call_function("div", whole - F.pmod(whole, F.lit(divisor)), F.lit(divisor))
+        return number
+    return F.call_function("div", number - F.pmod(number, F.lit(divisor)), F.lit(divisor))
 
 
-def _on_clock(microseconds: Column) -> Column:
-    """The first instant at which the local clock shows this, or would have."""
-    return F.to_utc_timestamp(F.timestamp_micros(microseconds), F.current_timezone())
+def _instant(clock_micros: Column) -> Column:
+    """The first instant at which the local clock shows this time, or would if it did not jump."""
+    return F.to_utc_timestamp(F.timestamp_micros(clock_micros), F.current_timezone())

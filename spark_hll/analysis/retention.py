@@ -1,4 +1,7 @@
-"""Retention: how much of a period's set is seen again some periods later."""
+"""Retention: how much of a period's set is seen again some periods later.
+
+A *cohort* is the set that is followed, and the *activity* of a later period is where it is sought.
+"""
 
 from collections.abc import Iterable
 from functools import partial
@@ -9,19 +12,16 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from spark_hll.analysis.growth import newcomers
-from spark_hll.analysis.inputs import Timeline, check_same_groups
-from spark_hll.analysis.periods import Calendar, check_periods
-from spark_hll.spark.arguments import ColumnOrName, Columns, aliased, warn
+from spark_hll.analysis.growth import new_cohorts
+from spark_hll.analysis.inputs import Timeline, check_same_group_types
+from spark_hll.analysis.periods import Calendar, check_period_count
+from spark_hll.spark.arguments import ColumnOrName, Columns, warn
 from spark_hll.spark.group_by import map_runs
-from spark_hll.workers import kernels
-from spark_hll.workers.cohort_pairs import compare_returns
-from spark_hll.workers.window_merges import merging_repeats
+from spark_hll.workers.cohort_pairs import CohortTiles, compare_cohorts
+from spark_hll.workers.kernels import COHORT_FIELDS
 
-_COHORTS = ("active", "new")
-# A task holds a tile of three times as many sketches at once.
+# The periods in a block, and the offsets in a range. A tile has at most 3 times as many sketches.
 _TILE_PERIODS = 64
-_RESULT = ("start", "period", "size", "retained", "lower", "upper", "rate")
 
 
 def retention(
@@ -37,8 +37,11 @@ def retention(
 ) -> DataFrame:
     """For each start and offset, how much of the start's set is seen that many periods later.
 
-    A later period that the table lacks has retained nothing. One that is not over by the table's
-    last day has no row yet.
+    If the table has no rows for the later period, nothing is retained. If that period is not over
+    by the table's last day, the result has no row for it.
+
+    With `unit="day"`, the call runs a small job on the time column, and warns if the rows look like
+    whole weeks or months. With any other unit, it is lazy.
 
     Parameters
     ----------
@@ -47,10 +50,10 @@ def retention(
     periods : list of int
         Offsets, in the unit.
     cohort : str
-        `active` follows all who were seen in the start period, `new` those first seen in it.
+        `active` follows all values of the start period, and `new` only those first seen in it.
     other : DataFrame
-        A table with the same columns in which to look for the return, as for purchases after
-        sign-ups. Its last day is then the one that counts.
+        A table with the same columns that holds the later activity, such as purchases after
+        sign-ups. Its last day then decides which periods are over.
 
     Returns
     -------
@@ -64,109 +67,121 @@ def retention(
     >>> row.size, row.retained, round(row.rate, 2)
     (3, 1, 0.33)
     """
-    offsets = list(periods) if isinstance(periods, Iterable) else []
-    if not offsets:
-        raise ValueError(f"periods must list offsets, such as [1, 7, 28], not {periods!r}")
-    offsets = sorted({check_periods(offset, "a period", least=0) for offset in offsets})
-    if cohort not in _COHORTS:
+    offsets = _checked_offsets(periods)
+    if cohort not in ("active", "new"):
         raise ValueError(f"cohort must be 'active' or 'new', not {cohort!r}")
     timeline = Timeline.of(df, time, sketch, by, unit)
-    returns = timeline if other is None else Timeline.of(other, time, sketch, by, unit)
-    _check_comparable(timeline, returns)
-    keys = timeline.sets.keys
-    names = timeline.sets.result_names(*_RESULT)
+    activity = timeline if other is None else Timeline.of(other, time, sketch, by, unit)
+    _check_comparable(timeline, activity)
 
-    compare = partial(compare_returns, offsets=np.array(offsets), only_new=cohort == "new")
-    figures = ["size", *kernels.COHORT_FIELDS]
-    types = [*timeline.sets.key_types, T.LongType(), T.IntegerType()]
-    cohorts = None
-    if cohort == "new":
-        cohorts = newcomers(timeline)
-    elif other is not None:
-        cohorts = timeline.periods()
-    pairs = map_runs(
-        _tiles(cohorts, returns, offsets),
-        [*keys, "band", "block"],
-        ["place"],
-        lambda columns, starts: compare(columns[2:], starts),
-        [*types, *[T.LongType()] * len(figures)],
-        prepare=merging_repeats,
-    ).toDF(*keys, "start", "offset", *figures)
+    rows = _cohorts_and_activity(timeline, activity, only_new=cohort == "new")
+    tiles = _copy_to_tiles(rows, activity, offsets)
+    pairs = _compare(tiles, timeline, offsets, only_new=cohort == "new")
+    result = timeline.result(pairs, "start", _result_values())
     if unit == "day":
-        _warn_of_whole_periods(timeline)
-
-    # The joint estimate gives the share; one size for all of a start's periods gives the count.
-    size, shared = F.col("size"), F.col("intersection")
-    share = F.try_divide(shared, shared + F.col("only_a"))
-    retained = F.round(size * F.coalesce(share, F.lit(0))).cast("long")
-    lower = F.least("intersection_lower", retained)
-    upper = F.greatest("intersection_upper", retained)
-    offset = F.coalesce("offset", F.lit(0))  # So that Spark knows that it is never NULL.
-    results = [offset, size, retained, lower, upper, F.try_divide(retained, size)]
-    start = timeline.marked(timeline.calendar.start(F.col("start")), "start")
-    groups = aliased(list(map(F.col, keys)), names[: len(keys)])
-    return pairs.select(*groups, start, *aliased(results, names[len(keys) + 1 :]))
+        _warn_if_rows_are_months_or_weeks(timeline)
+    return result
 
 
-def _tiles(cohorts: DataFrame | None, returns: Timeline, offsets: list[int]) -> DataFrame:
-    """The rows of `compare_returns`, after the `band` and the `block` of their tile.
-
-    Offsets are cut into bands and cohorts into blocks. A tile has the cohorts of one block, and
-    the periods that the offsets of one band lead to. So it is small, whatever the offsets are.
-    Without `cohorts`, the periods are their own, and a sketch goes to a tile once for both parts.
-    """
-    keys, period = returns.sets.keys, F.col("period")
-    bands = [list(band) for _, band in groupby(offsets, lambda offset: offset // _TILE_PERIODS)]
-    ends = ", ".join(f"named_struct('band', {one[0]}, 'greatest', {one[-1]})" for one in bands)
-    in_bands = F.expr(f"inline(array({ends}))")
-    least, greatest, last = F.col("band"), F.col("greatest"), F.col("last")
-
-    def block_of(start: Column) -> Column:
-        return F.floor(start / _TILE_PERIODS)
-
-    def tile_rows(rows: DataFrame, blocks: Column, reach: Column, place: Column) -> DataFrame:
-        before = F.col("before") if "before" in rows.columns else F.lit(None).cast("binary")
-        size = F.col("size") if "size" in rows.columns else F.lit(None).cast("long")
-        parts = {"least": least, "reach": reach, "before": before, "size": size, "place": place}
-        named = aliased(list(parts.values()), list(parts))
-        in_blocks = rows.withColumn("block", F.explode(blocks))
-        return in_blocks.select("band", "block", *keys, *named, "sketch")
-
-    end = returns.sets.rows.agg(returns.calendar.last_whole(F.col("label")).alias("last"))
-    own, reach, place = block_of(period), F.least(greatest, last - period), 2 * period
-    led_from = F.sequence(block_of(period - greatest), block_of(period - least))
-    if cohorts is None:
-        both = returns.periods().crossJoin(end).select("*", in_bands)
-        at_home = F.when(F.col("block") == own, reach)
-        return tile_rows(both, F.array_union(F.array(own), led_from), at_home, place + 1)
-    starts = cohorts.crossJoin(end).select("*", in_bands).where(period + least <= last)
-    later = returns.periods().select("*", in_bands)
-    return tile_rows(starts, F.array(own), reach, place).union(
-        tile_rows(later, led_from, F.lit(None), place + 1)
-    )
+def _checked_offsets(periods: Iterable[int]) -> list[int]:
+    offsets = list(periods) if isinstance(periods, Iterable) else []
+    if not offsets:
+        raise ValueError(f"periods must be a list of offsets, such as [1, 7, 28], not {periods!r}")
+    return sorted({check_period_count(offset, "each of periods", minimum=0) for offset in offsets})
 
 
-def _check_comparable(timeline: Timeline, returns: Timeline) -> None:
-    check_same_groups(timeline.sets, returns.sets)
-    ours, theirs = timeline.calendar.kind, returns.calendar.kind
-    if timeline.calendar.unit == "hour" and ours != theirs:
+def _check_comparable(timeline: Timeline, activity: Timeline) -> None:
+    check_same_group_types(timeline.sets, activity.sets)
+    in_df, in_other = (table.calendar.dtype.simpleString() for table in (timeline, activity))
+    if timeline.calendar.unit == "hour" and in_df != in_other:
         raise TypeError(
-            f"the time is {ours.simpleString()} in df and {theirs.simpleString()} in other, whose "
-            "hours differ; cast one to the other's type"
+            f"the time column is {in_df} in df but {in_other} in other, and the two types count "
+            "hours differently; cast one side"
         )
 
 
-def _warn_of_whole_periods(timeline: Timeline) -> None:
-    """Rows of months or weeks look like days with nobody in between. This runs a small job."""
-    time, times = F.col("label"), timeline.sets.rows.select("label")
-    starts = {
-        one: Calendar(one, timeline.calendar.kind).is_start(time) for one in ("month", "week")
+def _cohorts_and_activity(timeline: Timeline, activity: Timeline, only_new: bool) -> DataFrame:
+    """Rows for each period, with the flags `is_cohort` and `is_activity`. They can be both."""
+    no_history = {"history": F.lit(None).cast("binary"), "size": F.lit(None).cast("long")}
+    cohorts = new_cohorts(timeline) if only_new else timeline.by_period().withColumns(no_history)
+    cohorts = cohorts.withColumn("is_cohort", F.lit(True))
+    if activity is timeline:
+        return cohorts.withColumn("is_activity", F.lit(True))
+    later = activity.by_period().withColumns({**no_history, "is_cohort": F.lit(False)})
+    return cohorts.unionByName(later).withColumn("is_activity", ~F.col("is_cohort"))
+
+
+def _copy_to_tiles(rows: DataFrame, activity: Timeline, offsets: list[int]) -> DataFrame:
+    """A tile has one block of cohorts, and the activity that one range of offsets leads them to.
+
+    The tiles of `overlap` pair every block with every other, which is quadratic in the history.
+    """
+    period, block = F.col("period"), F.col("block")
+    own_block = F.floor(period / _TILE_PERIODS)
+    # The blocks of the cohorts that the range of offsets leads to this period.
+    first_block = F.floor((period - F.col("max_offset")) / _TILE_PERIODS)
+    last_block = F.floor((period - F.col("min_offset")) / _TILE_PERIODS)
+    blocks = F.array_union(F.array(own_block), F.sequence(first_block, last_block))
+    is_cohort = F.col("is_cohort") & (block == own_block)
+    last_period = activity.calendar.last_complete_period(F.col("label")).alias("last_period")
+    tile_columns = {
+        "last_offset": F.when(is_cohort, F.least("max_offset", F.col("last_period") - period)),
+        "history": F.when(is_cohort, F.col("history")),
+        "is_activity": F.col("is_activity") & block.between(first_block, last_block),
     }
+    return (
+        rows.crossJoin(activity.sets.rows.agg(last_period))
+        .select("*", _offset_ranges(offsets))
+        .withColumn("block", F.explode(blocks))
+        .withColumns(tile_columns)
+        .where(F.col("is_activity") | (F.col("last_offset") >= F.col("min_offset")))
+    )
+
+
+def _offset_ranges(offsets: list[int]) -> Column:
+    """A generator of rows (`min_offset`, `max_offset`). One SQL text saves calls to the JVM."""
+    ranges = [list(near) for _, near in groupby(offsets, lambda offset: offset // _TILE_PERIODS)]
+    structs = [f"named_struct('min_offset', {r[0]}, 'max_offset', {r[-1]})" for r in ranges]
+    return F.expr(f"inline(array({', '.join(structs)}))")
+
+
+def _compare(tiles: DataFrame, timeline: Timeline, offsets: list[int], only_new: bool) -> DataFrame:
+    """For each cohort and offset: the grouping columns, `period`, `offset` and the sizes."""
+    groups, sizes = timeline.sets.group_columns, ["size", *COHORT_FIELDS]
+    return map_runs(
+        tiles.select(*groups, *CohortTiles._fields),
+        [*groups, "min_offset", "block"],
+        ["period"],
+        partial(compare_cohorts, offsets=np.array(offsets), only_new=only_new),
+        [*timeline.sets.group_types, T.LongType(), T.IntegerType(), *(T.LongType() for _ in sizes)],
+    ).toDF(*groups, "period", "offset", *sizes)
+
+
+def _result_values() -> dict[str, Column]:
+    # The joint estimate gives only the fraction, so that all rows of a cohort have the same size.
+    size, in_both = F.col("size"), F.col("intersection")
+    fraction = F.try_divide(in_both, in_both + F.col("only_a"))
+    retained = F.round(size * F.coalesce(fraction, F.lit(0))).cast("long")
+    return {
+        "period": F.coalesce("offset", F.lit(0)),  # Makes the column NOT NULL in the schema.
+        "size": size,
+        "retained": retained,
+        "lower": F.least("intersection_lower", retained),
+        "upper": F.greatest("intersection_upper", retained),
+        "rate": F.try_divide(retained, size),
+    }
+
+
+def _warn_if_rows_are_months_or_weeks(timeline: Timeline) -> None:
+    """Counted in days, such a table would seem to retain nobody. This runs a small job."""
+    time, times = F.col("label"), timeline.sets.rows.select("label")
+    dtype = timeline.calendar.dtype
+    starts = {unit: Calendar(unit, dtype).is_start(time) for unit in ("month", "week")}
     if not times.where(~starts["month"] & ~starts["week"]).isEmpty():
         return
-    found = times.agg(*(F.bool_and(one) & (F.min(time) < F.max(time)) for one in starts.values()))
-    for unit, is_whole in zip(starts, found.collect()[0], strict=True):
-        if is_whole:
+    always = [F.bool_and(is_start) & (F.min(time) < F.max(time)) for is_start in starts.values()]
+    for unit, always_starts in zip(starts, times.agg(*always).collect()[0], strict=True):
+        if always_starts:
             warn(
                 f"every time in {timeline.sets.label.name!r} starts a {unit}, but the periods are "
                 f"counted in days; if the rows are whole {unit}s, pass unit={unit!r} "

@@ -1,4 +1,4 @@
-"""The similar pairs among many sets: bands propose, signatures sift, and joint ML decides."""
+"""Find similar sets: LSH bands give candidates, signatures filter them, and joint ML decides."""
 
 import operator
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from spark_hll import functions as H
-from spark_hll.analysis.inputs import Sets, labelled_sets
+from spark_hll.analysis.inputs import LabelledSets, labelled_sets
 from spark_hll.core.arrays import Bytes, distinct_values
 from spark_hll.core.formats import Stored, mixed_formats, scheme_of
 from spark_hll.core.sketch_column import decoded_at, precision_of_rank
@@ -23,9 +23,9 @@ from spark_hll.spark.native_aggregates import common_ground
 from spark_hll.workers.arrow_batches import Batches
 from spark_hll.workers.import_cache import as_task
 
-# A band that more sets share than this is not joined on.
-_CROWDED = 64
-_SETS_AT_ONCE = 256
+# A band that more sets share than this is *crowded*, and is not used as a join key.
+_MAX_SETS_PER_BAND = 64
+_BATCH_SETS = 256
 
 
 def similarity_join(
@@ -38,8 +38,8 @@ def similarity_join(
 ) -> DataFrame:
     """The rows of `overlap` whose Jaccard estimate reaches a threshold, without trying all pairs.
 
-    A pair right at the threshold is checked with a chance of 98%, and one above it more surely.
-    A threshold too low for that, under about 0.3, is refused.
+    A pair exactly at the threshold is checked with a probability of 98%, and a more similar pair
+    with a higher one. A threshold that is too low for this, under about 0.3, is refused.
 
     Examples
     --------
@@ -53,7 +53,7 @@ def similarity_join(
             f"threshold must be a Jaccard index above 0 and at most 1, not {threshold!r}; "
             "for all pairs, use hll.overlap"
         )
-    lsh.banding(float(threshold), lsh.BAND_PRECISION)
+    lsh.banding(float(threshold), lsh.BAND_PRECISION)  # Refuses a threshold that is too low.
     left = labelled_sets(df, label, sketch, ())
     right = left if other is None else labelled_sets(other, label, sketch, ())
     return (
@@ -66,65 +66,77 @@ def similarity_join(
     )
 
 
-def candidates(left: Sets, right: Sets, threshold: float) -> DataFrame:
+def candidates(left: LabelledSets, right: LabelledSets, threshold: float) -> DataFrame:
     """The pairs of labels `a` and `b` that are worth a joint estimate."""
     tables = [left] if right is left else [left, right]
-    everything = _union([table.rows.select("sketch") for table in tables])
-    rank = everything.agg(*common_ground(F.col("sketch")))
-    prints = [_fingerprints(table, rank, threshold) for table in tables]
+    sketches = _union([table.rows for table in tables], "sketch")
+    common_scheme = sketches.agg(*common_ground(F.col("sketch")))
+    fingerprints = [_fingerprints(table, common_scheme, threshold) for table in tables]
+    bands = list(map(_bands, fingerprints))
+    joinable, crowded = _joinable_and_crowded(_union(bands, "band"))
+    a, b = _signatures(fingerprints[0], "a"), _signatures(fingerprints[-1], "b")
+    in_order = F.col("a") < F.col("b") if right is left else F.lit(True)
+    similar = _differing_bits() <= lsh.most_differing_bits(threshold)
 
-    first_band = lsh.SIGNATURE_WORDS + 1
-    own_bands = F.explode(F.slice("words", first_band, F.size("words"))).alias("band")
-    members = [table.select("label", own_bands) for table in prints]
-    every_band = _union([table.select("band") for table in members])
-    sizes = aggregated(every_band, ["band"], F.count("*").alias("count"))
-    # Nearly all bands belong to one set alone. Without them little is left to join, which Spark
-    # learns from the shuffle that the hint adds.
-    shared = sizes.where(F.col("count").between(2, _CROWDED)).select("band").hint("rebalance")
-    crowded = sizes.where(F.col("count") > _CROWDED).select("band")
-    quiet = [table.join(shared, "band", "left_semi") for table in members]
-    crowds = [table.join(crowded, "band", "left_semi").select("label") for table in members]
-
-    ordered = F.col("a") < F.col("b") if right is left else F.lit(True)
-    of_a, of_b = _signatures(prints[0], "a"), _signatures(prints[-1], "b")
-    banded = quiet[0].toDF("band", "a").join(quiet[-1].toDF("band", "b"), "band").where(ordered)
-    proposed = banded.select("a", "b").distinct().join(of_a, "a").join(of_b, "b")
-    # Joining on crowded bands would skew the join and repeat each pair, and dropping them would
-    # lose pairs. So their sets are compared once each, by signature, which takes nanoseconds.
-    crowd_a = of_a.join(crowds[0].toDF("a"), "a", "left_semi")
-    crowd_b = of_b.join(crowds[-1].toDF("b"), "b", "left_semi")
-    close = _differing_bits() <= lsh.most_differing_bits(threshold)
-    in_crowds = crowd_a.crossJoin(crowd_b).where(ordered & close).select("a", "b")
-    return proposed.where(close).select("a", "b").union(in_crowds).distinct()
+    joined = _pairs_sharing_a_band(bands[0], bands[-1], joinable).where(in_order).distinct()
+    from_join = joined.join(a, "a").join(b, "b").where(similar).select("a", "b")
+    # A join on crowded bands would be skewed and repeat each pair, and dropping them would lose
+    # pairs. So all their sets are compared by signature, which takes nanoseconds for a pair.
+    crossed = _sets_in(crowded, a, bands[0]).crossJoin(_sets_in(crowded, b, bands[-1]))
+    return from_join.union(crossed.where(in_order & similar).select("a", "b")).distinct()
 
 
-def _fingerprints(sets: Sets, rank: DataFrame, threshold: float) -> DataFrame:
-    """`label` and `words`. Spark can reuse the shuffle at the end for each branch of the plan."""
+def _bands(fingerprints: DataFrame) -> DataFrame:
+    bands = F.slice("words", lsh.SIGNATURE_WORDS + 1, F.size("words"))
+    return fingerprints.select("label", F.explode(bands).alias("band"))
+
+
+def _joinable_and_crowded(bands: DataFrame) -> tuple[DataFrame, DataFrame]:
+    counts, count = aggregated(bands, ["band"], F.count("*").alias("count")), F.col("count")
+    # Nearly all bands belong to a single set, so few are joinable. The hint adds a shuffle, from
+    # which adaptive execution learns how few.
+    joinable = counts.where(count.between(2, _MAX_SETS_PER_BAND)).select("band").hint("rebalance")
+    return joinable, counts.where(count > _MAX_SETS_PER_BAND).select("band")
+
+
+def _pairs_sharing_a_band(left: DataFrame, right: DataFrame, joinable: DataFrame) -> DataFrame:
+    left, right = (bands.join(joinable, "band", "left_semi") for bands in (left, right))
+    return left.toDF("band", "a").join(right.toDF("band", "b"), "band").select("a", "b")
+
+
+def _sets_in(crowded: DataFrame, signatures: DataFrame, bands: DataFrame) -> DataFrame:
+    """The signatures of the sets that have a crowded band."""
+    side = signatures.columns[0]
+    labels = bands.join(crowded, "band", "left_semi").select(F.col("label").alias(side))
+    return signatures.join(labels, side, "left_semi")
+
+
+def _fingerprints(sets: LabelledSets, common_scheme: DataFrame, threshold: float) -> DataFrame:
+    """`label`, and `words`: the signature and then the bands. Later steps reuse the shuffle."""
     words = T.StructField("words", T.ArrayType(T.LongType(), containsNull=False), nullable=False)
     schema = T.StructType([T.StructField("label", sets.label.type, nullable=False), words])
-    task = partial(_fingerprint_batches, threshold=threshold)
-    return sets.rows.crossJoin(rank).mapInArrow(as_task(task), schema).repartition("label")
+    task = as_task(partial(_fingerprint_batches, threshold=threshold))
+    return sets.rows.crossJoin(common_scheme).mapInArrow(task, schema).repartition("label")
 
 
 def _fingerprint_batches(batches: Batches, threshold: float) -> Iterator[pa.RecordBatch]:
-    plan = None
     for labels, sketches, ranks, formats in (batch.columns for batch in batches if batch.num_rows):
         if len(formats[0]) > 1:
             raise mixed_formats(*sorted(formats[0].as_py())[:2])
         stored = Stored.read(sketches)
-        filled = np.flatnonzero(~stored.empty)
-        for start in range(0, len(filled), _SETS_AT_ONCE):
-            plan = plan or lsh.banding(threshold, int(precision_of_rank(ranks[0].as_py())))
-            rows = filled[start : start + _SETS_AT_ONCE]
-            registers = _registers(stored.take(rows), plan.precision)
-            words, lengths = lsh.fingerprints(registers, plan)
+        non_empty = np.flatnonzero(~stored.empty)
+        for start in range(0, len(non_empty), _BATCH_SETS):
+            banding = lsh.banding(threshold, int(precision_of_rank(ranks[0].as_py())))
+            rows = non_empty[start : start + _BATCH_SETS]
+            registers = _registers(stored.take(rows), banding.precision)
+            words, lengths = lsh.fingerprints(registers, banding)
             offsets = pa.array(np.append(0, np.cumsum(lengths)), pa.int32())
             lists = pa.ListArray.from_arrays(offsets, words.view(np.int64))
             yield pa.RecordBatch.from_arrays([labels.take(rows), lists], ["label", "words"])
 
 
 def _registers(stored: Stored, precision: int) -> Bytes:
-    """Of filled sketches, each folded by the rule of its own scheme."""
+    """The registers of non-empty sketches, each downsized by the rule of its own format."""
     registers = np.empty((len(stored), 1 << precision), np.uint8)
     for code in distinct_values(stored.codes):
         rows = np.flatnonzero(stored.codes == code)
@@ -133,17 +145,17 @@ def _registers(stored: Stored, precision: int) -> Bytes:
     return registers
 
 
-def _union(tables: list[DataFrame]) -> DataFrame:
-    return reduce(lambda first, second: first.union(second), tables)
+def _union(tables: list[DataFrame], column: str) -> DataFrame:
+    return reduce(lambda first, second: first.union(second), [t.select(column) for t in tables])
 
 
-def _signatures(prints: DataFrame, side: str) -> DataFrame:
-    # A word that might be NULL would get a filter of its own, and so its own run of the shuffle.
+def _signatures(fingerprints: DataFrame, side: str) -> DataFrame:
+    # Spark would push a NOT NULL filter below the shuffle, and could then not reuse that shuffle.
     words = [
         F.coalesce(F.col("words")[i], F.lit(0)).alias(f"{side}{i}")
         for i in range(lsh.SIGNATURE_WORDS)
     ]
-    return prints.select(F.col("label").alias(side), *words)
+    return fingerprints.select(F.col("label").alias(side), *words)
 
 
 def _differing_bits() -> Column:

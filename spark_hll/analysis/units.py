@@ -1,3 +1,5 @@
 """The units of time that the analyses take. The command lists them without importing Spark."""
 
-UNITS = ("hour", "day", "week", "month", "quarter", "year")
+HOURS_IN = {"hour": 1, "day": 24, "week": 7 * 24}
+MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
+UNITS = (*HOURS_IN, *MONTHS_IN)

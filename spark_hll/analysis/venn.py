@@ -37,27 +37,34 @@ def venn(
     """
     sets = labelled_sets(df, label, sketch, by)
     names = sets.result_names("members", "size", "lower", "upper")
-    types = [*sets.key_types, T.ArrayType(sets.label.type), *[T.LongType()] * 3]
-    regions = map_runs(sets.rows, sets.keys, ["label"], _regions, types, estimators.check_set_count)
-    return regions.toDF(*names)
+    types = [
+        *sets.group_types,
+        T.ArrayType(sets.label.type),
+        T.LongType(),
+        T.LongType(),
+        T.LongType(),
+    ]
+    groups, check_set_count = sets.group_columns, estimators.check_set_count
+    return map_runs(sets.rows, groups, ["label"], _regions, types, check_set_count).toDF(*names)
 
 
 def _regions(columns: list[pa.Array], starts: Bools) -> Iterator[list[pa.Array]]:
-    *keys, labels, sketches = columns
-    firsts = np.flatnonzero(starts)
-    set_counts = np.diff(firsts, append=len(starts))
+    """Groups with the same number of sets are estimated together."""
+    *groups, labels, sketches = columns
+    group_starts = np.flatnonzero(starts)
+    set_counts = np.diff(group_starts, append=len(starts))
     for count in distinct_values(set_counts):
-        alike = firsts[set_counts == count]
-        for rows, sets in decoded_rows([sketches.take(alike + index) for index in range(count)]):
-            owners = np.repeat(alike[rows], 2**count - 1)
+        first_rows = group_starts[set_counts == count]
+        for batch, sets in decoded_rows([sketches.take(first_rows + n) for n in range(count)]):
+            group_rows = np.repeat(first_rows[batch], 2**count - 1)
             sizes = [counts(values.ravel()) for values in estimators.venn(sets)]
-            members = _members(labels, alike[rows], count)
-            yield [*(key.take(owners) for key in keys), members, *sizes]
+            members = _members(labels, first_rows[batch], count)
+            yield [*(column.take(group_rows) for column in groups), members, *sizes]
 
 
-def _members(labels: pa.Array, firsts: Ints, count: int) -> pa.Array:
-    """The labels of each region of each group, in the estimator's order of regions."""
-    inside = np.arange(1, 2**count)[:, None] >> np.arange(count) & 1
-    offsets = np.append(0, np.cumsum(np.tile(inside.sum(axis=1), len(firsts))))
-    values = labels.take((firsts[:, None] + inside.nonzero()[1]).ravel())
+def _members(labels: pa.Array, first_rows: Ints, count: int) -> pa.Array:
+    """The labels of each region of each group. Bit n of a region's number stands for set n."""
+    is_member = np.arange(1, 2**count)[:, None] >> np.arange(count) & 1  # (regions, sets)
+    offsets = np.append(0, np.cumsum(np.tile(is_member.sum(axis=1), len(first_rows))))
+    values = labels.take((first_rows[:, None] + is_member.nonzero()[1]).ravel())
     return pa.ListArray.from_arrays(pa.array(offsets, pa.int32()), values)

@@ -1,74 +1,86 @@
-"""Retention inside a task: the cohorts of some periods, each beside the periods that follow it."""
+"""Retention inside a task: compare each cohort with the activity of later periods."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from spark_hll import estimators
 from spark_hll.core.arrays import Bools, Ints, slices_by_weight
-from spark_hll.core.arrow_buffers import byte_strings, fixed_values
+from spark_hll.core.arrow_buffers import byte_strings
 from spark_hll.core.ragged import ragged_range
 from spark_hll.core.registers import DEFAULT_PRECISION
 from spark_hll.core.schemes import Scheme
 from spark_hll.core.sketch_column import as_binary, decoded_pairs, empty_sketch
 from spark_hll.workers import kernels
 
-# Of the sketches that are compared at a time, counting a cohort's once for each of its pairs.
-_PAIRED_BYTES = 12 << 20
-_LEAST_PAIR_BYTES = 1 << 10
+# The bytes of pairs to compare at a time. A pair counts as its cohort's sketch plus an overhead.
+_BATCH_BYTES, _PAIR_OVERHEAD_BYTES = 12 << 20, 1 << 10
 
 
-def compare_returns(
+class CohortTiles(NamedTuple):
+    """What a task receives after the grouping columns. Each tile is sorted by period."""
+
+    block: pa.Array
+    period: pa.Array
+    min_offset: pa.Array
+    last_offset: pa.Array  # NULL if the row is not a cohort.
+    is_activity: pa.Array
+    sketch: pa.Array
+    history: pa.Array  # This and `size` are used only for cohorts of new values.
+    size: pa.Array
+
+
+def compare_cohorts(
     columns: list[pa.Array], starts: Bools, offsets: Ints, only_new: bool
 ) -> Iterator[list[pa.Array]]:
-    """From tiles to rows (keys, start, offset, the cohort's size, its `COHORT_FIELDS`).
-
-    A row's place is twice its period, and 1 more if it is a period to return in. It is a cohort
-    if it has offsets from its least to its greatest; if `only_new`, with a history and a size.
-    """
-    *keys, least, greatest, histories, sizes, place_column, sketches = columns
-    places = fixed_values(place_column, np.int64)
-    nothing = empty_sketch(Scheme(DEFAULT_PRECISION))
-    sketches = pa.concat_arrays([as_binary(sketches), as_binary(pa.array([nothing]))])
-    sketches = sketches.fill_null(nothing)
-
-    firsts = np.searchsorted(offsets, least.to_numpy())
-    counts = np.searchsorted(offsets, greatest.fill_null(-1).to_numpy(), side="right") - firsts
-    cohorts = np.flatnonzero(counts > 0)
-    firsts, counts = firsts[cohorts], counts[cohorts]
-    weights = counts * (np.diff(byte_strings(sketches)[1])[cohorts] + _LEAST_PAIR_BYTES)
-    axis = _on_one_axis(places, starts, 2 * int(offsets[-1]) + 2)
-    for part in slices_by_weight(weights, _PAIRED_BYTES):
-        left = np.repeat(cohorts[part], counts[part])
-        offset = offsets[ragged_range(firsts[part], counts[part])]
-        right = _rows_at(axis, axis[left] + 2 * offset + (places[left] & 1 == 0))
+    """From whole tiles to rows (grouping columns, period, offset, size, `COHORT_FIELDS`)."""
+    width = len(CohortTiles._fields)
+    groups, tiles = columns[:-width], CohortTiles(*columns[-width:])
+    # One more row, with an empty sketch, stands for every period without activity.
+    empty = as_binary(pa.array([empty_sketch(Scheme(DEFAULT_PRECISION))]))
+    sketches = pa.concat_arrays([as_binary(tiles.sketch), empty])
+    sort_keys = _sort_keys(tiles.period.to_numpy(), starts, gap=int(offsets[-1]) + 1)
+    for cohorts, pair_offsets in _batches_of_pairs(tiles, offsets):
+        later = _activity_rows(tiles, sort_keys, sort_keys[cohorts] + pair_offsets)
         if only_new:
-            size = sizes.take(left)
-            sets = sketches.take(left), sketches.take(right), histories.take(left)
-            figures = kernels.newcomers_again(*sets)
+            sets = sketches.take(cohorts), sketches.take(later), tiles.history.take(cohorts)
+            sizes = [tiles.size.take(cohorts), *kernels.newcomers_again(*sets)]
         else:
-            own_sizes = kernels.estimate(sketches.take(cohorts[part]))
-            size = own_sizes.take(np.searchsorted(cohorts[part], left))
-            figures = _cohort_fields(sketches, left, right)
-        labels = [*(key.take(left) for key in keys), pa.array(places[left] >> 1)]
-        yield [*labels, pa.array(offset, pa.int32()), size, *figures]
+            sizes = _sizes_of_active(sketches, cohorts, later)
+        groups_and_period = [column.take(cohorts) for column in (*groups, tiles.period)]
+        yield [*groups_and_period, pa.array(pair_offsets, pa.int32()), *sizes]
 
 
-def _on_one_axis(places: Ints, starts: Bools, gap: int) -> Ints:
-    """Rising numbers that differ as the places of a tile do, and by `gap` from tile to tile."""
-    return np.cumsum(np.where(starts, gap, np.diff(places, prepend=0)))
+def _batches_of_pairs(tiles: CohortTiles, offsets: Ints) -> Iterator[tuple[Ints, Ints]]:
+    """The cohort's row and the offset of each pair."""
+    firsts = np.searchsorted(offsets, tiles.min_offset.to_numpy())
+    counts = np.searchsorted(offsets, tiles.last_offset.fill_null(-1).to_numpy(), "right") - firsts
+    cohorts = np.flatnonzero(counts > 0)
+    pair_bytes = np.diff(byte_strings(tiles.sketch)[1]) + _PAIR_OVERHEAD_BYTES
+    for batch in slices_by_weight((counts * pair_bytes)[cohorts], _BATCH_BYTES):
+        rows = cohorts[batch]
+        yield np.repeat(rows, counts[rows]), offsets[ragged_range(firsts[rows], counts[rows])]
 
 
-def _rows_at(axis: Ints, wanted: Ints) -> Ints:
-    """The row at each wanted point of the axis; where there is none, the one after the last."""
-    rows = np.searchsorted(axis, wanted)
-    return np.where(axis.take(rows, mode="clip") == wanted, rows, len(axis))
+def _sort_keys(periods: Ints, starts: Bools, gap: int) -> Ints:
+    """One sorted key for all rows. It rises like the period in a tile, and by `gap` between two."""
+    return np.cumsum(np.where(starts, gap, np.diff(periods, prepend=0)))
 
 
-def _cohort_fields(sketches: pa.Array, left: Ints, right: Ints) -> list[pa.Array]:
-    figures = np.empty((len(kernels.COHORT_FIELDS), len(left)))
-    for pairs, a, b, in_a, in_b in decoded_pairs(sketches, left, right):
-        fields = estimators.joint_pairs(a, b, in_a, in_b)
-        figures[:, pairs] = [fields[name] for name in kernels.COHORT_FIELDS]
-    return list(map(kernels.counts, figures))
+def _activity_rows(tiles: CohortTiles, sort_keys: Ints, wanted: Ints) -> Ints:
+    """The activity row with each wanted key. Where there is none, the row after the last."""
+    rows = np.flatnonzero(tiles.is_activity.to_numpy(zero_copy_only=False))
+    found = np.append(rows, len(sort_keys))[np.searchsorted(sort_keys[rows], wanted)]
+    return np.where(sort_keys.take(found, mode="clip") == wanted, found, len(sort_keys))
+
+
+def _sizes_of_active(sketches: pa.Array, cohorts: Ints, later: Ints) -> list[pa.Array]:
+    """The size and the `COHORT_FIELDS` of each pair."""
+    sizes = np.empty((len(kernels.COHORT_FIELDS), len(cohorts)))
+    for pairs, a, b, a_indices, b_indices in decoded_pairs(sketches, cohorts, later):
+        fields = estimators.joint_pairs(a, b, a_indices, b_indices)
+        sizes[:, pairs] = [fields[name] for name in kernels.COHORT_FIELDS]
+    distinct, indices = np.unique(cohorts, return_inverse=True)
+    return [kernels.estimate(sketches.take(distinct)).take(indices), *map(kernels.counts, sizes)]

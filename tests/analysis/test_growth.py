@@ -43,7 +43,7 @@ def test_small_sets_are_exact_with_gaps_groups_and_any_batch_size(spark, session
     assert rows(late) == sorted((row for row in expected if row[1] >= months[5]), key=repr)
 
 
-def test_flights(flights, sketch_flights, aircraft):
+def test_intervals_cover_the_exact_counts_of_flights(flights, sketch_flights, aircraft):
     daily = sketch_flights("day")
     weeks = {}
     for day, tails in sorted(aircraft("day").items()):
@@ -69,7 +69,7 @@ def test_flights(flights, sketch_flights, aircraft):
     assert found == [(row.new, row.new) for row in result[:-1]]
 
 
-def test_no_rows_and_mistakes(spark):
+def test_no_rows_and_a_name_clash(spark):
     sketches = table(spark, [], "new int, day date, sketch binary")
     assert rows(hll.growth(sketches, "day")) == []
     with pytest.raises(ValueError, match="two columns named 'new'"):

@@ -7,7 +7,7 @@ from spark_hll.analysis import overlap
 from tests.support import assert_covered, rows, stored, table
 
 
-def test_flights(sketch_flights, aircraft):
+def test_intervals_cover_the_exact_counts_of_flights(sketch_flights, aircraft):
     exact = aircraft("dest")
     result = hll.overlap(sketch_flights(["dest", "month"]), "dest").collect()
     assert len(result) == len(exact) * (len(exact) - 1) // 2

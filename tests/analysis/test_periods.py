@@ -10,16 +10,16 @@ import pytest
 from pyspark.sql import functions as F
 
 import spark_hll as hll
-from spark_hll.analysis.periods import UNITS, Windows
-from spark_hll.cli import parser
+from spark_hll.analysis.periods import Windows
+from spark_hll.analysis.units import UNITS
 from tests.support import rows, stored, table
 
 UTC = dt.timezone.utc
 # Around a new year, a leap day, and the clock changes of New York and of Lord Howe Island.
-EVENTFUL = ["2023-12-30", "2024-02-28", "2024-03-09", "2024-04-05", "2024-10-04", "2024-11-02"]
+SPECIAL_DAYS = ["2023-12-30", "2024-02-28", "2024-03-09", "2024-04-05", "2024-10-04", "2024-11-02"]
 SECONDS = [
     int(dt.datetime.fromisoformat(day).replace(tzinfo=UTC).timestamp()) + 1500 * step
-    for day in [*EVENTFUL, "2025-01-01"]
+    for day in [*SPECIAL_DAYS, "2025-01-01"]
     for step in range(130)
 ]
 
@@ -77,9 +77,9 @@ def test_unions_have_the_bytes_of_their_raw_events(events, session_settings, zon
         for start in by_period:
             last = period_before(start, unit, zone)
             window = [start, last, period_before(last, unit, zone)]
-            so_far = [one for one in by_period if one <= start]
+            so_far = [period for period in by_period if period <= start]
             for name, periods in (("rolling", window), ("cumulative", so_far)):
-                values = [user for one in periods for user in by_period.get(one, [])]
+                values = [user for period in periods for user in by_period.get(period, [])]
                 expected.append((name, unit, str(start), stored(values, 8)))
         start = (F.unix_seconds("at") if unit == "hour" else F.col("at")).cast("string")
         for name, options in (("rolling", {"periods": 3}), ("cumulative", {})):
@@ -125,10 +125,6 @@ def test_windows_follow_the_local_clock(spark, session_settings):
 
 
 @pytest.mark.parametrize("text", ["", "hourly", "0 days", "-1 day", "1 month 1 day", "1e9 weeks"])
-def test_what_is_no_window(text):
-    with pytest.raises(ValueError, match="is no window"):
+def test_invalid_window_lengths_are_refused(text):
+    with pytest.raises(ValueError, match="is not a window length"):
         Windows.parse(text)
-
-
-def test_the_command_offers_every_unit():
-    assert parser._UNITS == UNITS

@@ -8,7 +8,7 @@ import spark_hll as hll
 from tests.support import assert_covered, rows, stored, table
 
 
-def test_flights(sketch_flights, aircraft):
+def test_intervals_cover_the_exact_counts_of_flights(sketch_flights, aircraft):
     exact = aircraft("day")
     result = hll.retention(sketch_flights("day"), "day", periods=[1, 7, 28]).collect()
     assert len(result) == 3 * 365 - 36
@@ -45,8 +45,9 @@ def test_gaps_the_end_of_the_table_and_groups(spark):
     }
 
 
-@pytest.mark.parametrize(("cohort", "twice"), [("active", False), ("active", True), ("new", False)])
-def test_offsets_near_and_far_on_both_sides_of_1970(spark, cohort, twice):
+@pytest.mark.parametrize("cohort", ["active", "new"])
+@pytest.mark.parametrize("two_tables", [False, True])
+def test_offsets_near_and_far_on_both_sides_of_1970(spark, cohort, two_tables):
     offsets, epoch = [0, 1, 63, 64, 65, 127, 128, 200], dt.date(1970, 1, 1)
     seen = {n: {n // 3, n % 5 - 100, n % 64 + 1000} for n in range(-70, 150) if n % 11}
     data = [(epoch + dt.timedelta(n), stored(list(users))) for n, users in seen.items()]
@@ -60,7 +61,7 @@ def test_offsets_near_and_far_on_both_sides_of_1970(spark, cohort, twice):
             if n + k <= max(seen)
         ]
     sketches = table(spark, data, "day date, sketch binary")
-    other = sketches if twice else None
+    other = sketches if two_tables else None
     result = hll.retention(sketches, "day", periods=offsets, cohort=cohort, other=other)
     assert counts(result) == sorted(expected, key=repr)
 
@@ -70,7 +71,7 @@ def counts(result):
 
 
 @pytest.mark.portable
-def test_the_same_users_in_each_month(spark):
+def test_monthly_rows_warn_in_days_and_are_complete_in_months(spark):
     data = [(dt.date(2024, month, 15), stored(range(100))) for month in range(1, 7)]
     sketches, month = table(spark, data, "day date, sketch binary"), F.date_trunc("month", "day")
     with pytest.warns(UserWarning, match="starts a month.*unit='month'") as caught:
@@ -125,7 +126,7 @@ def test_new_cohorts_and_a_second_table(spark):
         assert counts(result) == [(f"2024-01-0{n + 1}", 1, *one) for n, one in enumerate(figures)]
 
 
-def test_mistakes(spark):
+def test_invalid_arguments(spark):
     sketches = table(spark, [], "size int, day date, sketch binary")
     for periods in (7, [], [-1], [0.5]):
         with pytest.raises(ValueError, match="period"):
@@ -134,3 +135,11 @@ def test_mistakes(spark):
         hll.retention(sketches, "day", periods=[1], cohort="first")
     with pytest.raises(ValueError, match="two columns named 'size'"):
         hll.retention(sketches, "day", periods=[1], by="size")
+
+
+def test_two_tables_must_have_the_same_types(spark):
+    sketches = table(spark, [], "g int, at timestamp, sketch binary")
+    for column, dtype, message in [("g", "long", "`by` types"), ("at", "timestamp_ntz", "hours")]:
+        other = sketches.withColumn(column, F.col(column).cast(dtype))
+        with pytest.raises(TypeError, match=message):
+            hll.retention(sketches, "at", periods=[1], unit="hour", other=other, by="g")

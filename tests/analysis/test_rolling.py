@@ -78,7 +78,7 @@ def day_of_2024(n):
     [(True, None), (False, 35), pytest.param(True, 35, marks=pytest.mark.portable)],
 )
 @pytest.mark.parametrize(
-    ("analysis", "reaches"),
+    ("analysis", "first_day"),
     [
         (partial(hll.rolling, days=7), lambda end: end - 6),
         (hll.cumulative, lambda end: 1),
@@ -86,11 +86,11 @@ def day_of_2024(n):
     ],
     ids=["rolling", "cumulative", "month to date"],
 )
-def test_fill_and_since(days, analysis, reaches, fill, since):
+def test_fill_and_since(days, analysis, first_day, fill, since):
     sketches, seen = days
     result = analysis(sketches, "day", by="g", fill=fill, since=since and day_of_2024(since))
     expected = [
-        (g, day_of_2024(end), stored([n for n in own if reaches(end) <= n <= end]))
+        (g, day_of_2024(end), stored([n for n in own if first_day(end) <= n <= end]))
         for g, own in seen.items()
         for end in (range(own[0], 41) if fill else own)
         if end >= (since or 0)
@@ -124,22 +124,22 @@ def test_since_is_in_the_session_zone_unless_it_has_its_own(spark, session_setti
     assert rows(result.select(F.hour("t"), "sketch")) == [(11, stored([1, 2]))]
 
 
-def test_a_stray_time_is_not_filled_up_to(spark):
+def test_fill_refuses_a_time_far_in_the_future(spark):
     data = [(dt.date(year, 1, 1), None) for year in (2024, 9999)]
-    with pytest.raises(Exception, match="from 2024-01-01 to 9999-01-01; filter out stray times"):
+    with pytest.raises(Exception, match="from 2024-01-01 to 9999-01-01; filter out wrong times"):
         hll.rolling(table(spark, data, "day date, sketch binary"), "day", days=7, fill=True).count()
 
 
-def test_mistakes(spark):
+def test_invalid_arguments_and_no_rows(spark):
     sketches = table(spark, [], "text string, day date, sketch binary")
     with pytest.raises(TypeError, match="to_date"):
         hll.rolling(sketches, "text", days=7)
-    for days in (0, 1.5, "7", 10**9):
-        with pytest.raises(ValueError, match="whole number from 1"):
+    for days in (0, True, 1.5, "7", 10**9):
+        with pytest.raises(ValueError, match="an integer from 1"):
             hll.rolling(sketches, "day", days=days)
     for options, message in [
-        ({}, "length once"),
-        ({"days": 7, "periods": 7}, "length once"),
+        ({}, "exactly one window length"),
+        ({"days": 7, "periods": 7}, "exactly one window length"),
         ({"days": 7, "unit": "week"}, "as periods"),
         ({"periods": 7, "unit": "weeks"}, "one of hour, day, week"),
         ({"periods": 7, "unit": "hour"}, "dates, which have no hours"),

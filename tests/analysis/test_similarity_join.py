@@ -33,7 +33,7 @@ def test_nested_pairs_at_the_threshold_are_found_as_often_as_promised(size, thre
     assert np.mean(found) >= lsh.RECALL - 3 * np.sqrt(lsh.RECALL * (1 - lsh.RECALL) / trials)
 
 
-def test_flights(sketch_flights, aircraft):
+def test_clearly_similar_destinations_are_found(sketch_flights, aircraft):
     exact, sketches = aircraft("dest"), sketch_flights("dest")
     found = rows(hll.similarity_join(sketches, "dest", threshold=0.5))
     every = hll.overlap(sketches, "dest").where("jaccard >= 0.5")
@@ -47,7 +47,7 @@ def test_flights(sketch_flights, aircraft):
     assert len(clear & {row[:2] for row in found}) >= 0.98 * len(clear)
 
 
-def test_a_common_element_floods_nothing_and_a_crowd_of_copies_is_not_lost(spark):
+def test_crowded_bands_add_few_candidates_and_lose_no_pair(spark):
     sharing = [(n, stored([-1, 10 * n, 10 * n + 1])) for n in range(600)]
     copies = [(n, stored(range(-99, -50))) for n in range(1000, 1080)]
     empty = [(2000, stored([])), (2001, stored([])), (2002, None), (None, copies[0][1])]
@@ -71,7 +71,7 @@ def test_two_tables_of_different_precisions(spark):
     assert rows(result.select("a", "b")) == [(1, "x"), (2, "y")]
 
 
-def test_what_cannot_reach_the_recall_names_overlap(spark):
+def test_a_threshold_that_is_too_low_is_refused_with_advice(spark):
     coarse = table(spark, [(1, stored(range(99), 4))], SCHEMA)
     for threshold in (0, 0.1, 50):
         with pytest.raises(ValueError, match=r"hll\.overlap"):

@@ -1,0 +1,50 @@
+"""Running totals: for each period, the union of all periods up to it."""
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from spark_hll.analysis.inputs import Timeline
+from spark_hll.analysis.periods import Moment
+from spark_hll.spark.arguments import ColumnOrName, Columns
+from spark_hll.spark.group_by import scan_runs
+from spark_hll.workers.window_merges import running_unions
+
+
+def cumulative(
+    df: DataFrame,
+    time: ColumnOrName,
+    *,
+    unit: str = "day",
+    reset: str | None = None,
+    fill: bool = False,
+    since: Moment | None = None,
+    sketch: ColumnOrName = "sketch",
+    by: Columns = (),
+) -> DataFrame:
+    """For each period in the table, the sketch of all values up to the end of that period.
+
+    `reset` is a longer unit, at the start of which the union is emptied: `reset="month"`
+    gives the month to date. The other arguments and the result are those of `rolling`.
+
+    Examples
+    --------
+    >>> so_far = hll.cumulative(hll.sketch(visits, "user", by="day"), "day", reset="month")
+    >>> [row[0] for row in so_far.orderBy("day").select(H.estimate("sketch")).collect()]
+    [3, 4]
+    """
+    timeline = Timeline.of(df, time, sketch, by, unit, since)
+    sets, calendar, first = timeline.sets, timeline.calendar, timeline.first_period
+    reset_period, read_from = F.lit(0), None
+    if reset is not None:
+        resets = calendar.coarser(reset, "reset")
+        reset_period = resets.period_of(calendar.first_moment(F.col("period")))
+        if first is not None:
+            last_reset = resets.first_moment(resets.period_of(calendar.first_moment(first)))
+            read_from = calendar.period_of(last_reset)
+    merge_until = None if first is None else first - 1
+    rows = timeline.by_period(read_from=read_from, merge_until=merge_until, fill=fill)
+    rows = rows.select(reset_period.alias("reset"), "*")
+    types = [field.dataType for field in rows.schema]
+    unions = scan_runs(rows, [*sets.group_columns, "reset"], "period", running_unions, types)
+    values = {sets.sketch.name: F.col("sketch")}
+    return timeline.result(unions.toDF(*rows.columns), sets.label.name, values)
