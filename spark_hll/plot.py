@@ -156,7 +156,8 @@ def venn(df: DataFrame) -> Figure:
     names = _names(label for region in members for label in region)
     inside = np.array([[key in map(_key, region) for region in members] for key in names])
 
-    figure = Figure(figsize=(max(6, 2 + 0.35 * len(size)), 4.5), layout="constrained")
+    width = max(6, 2 + 0.35 * len(size)) + _name_inches(names)
+    figure = Figure(figsize=(width, 4.5), layout="constrained")
     bars, dots = figure.subplots(2, sharex=True, height_ratios=[3, 0.3 + 0.25 * len(names)])
     positions = np.arange(len(size))
     bars.bar(positions, size, yerr=[size - lower, upper - size], color=_BLUE, capsize=2)
@@ -229,6 +230,7 @@ def _heat_map(
     top = max(np.nan_to_num(values).max(), 0.01)
 
     inches = np.clip(2 + 0.45 * np.array([len(columns) + 2, len(rows)]), [5, 3], [10, 8])
+    inches += [_name_inches(rows), _name_inches(columns)]
     figure = Figure(figsize=tuple(inches), layout="constrained")
     axes = figure.subplots()
     image = axes.imshow(values, cmap="Blues", vmin=0, vmax=top, aspect="auto", interpolation="none")
@@ -316,6 +318,11 @@ def _shortened(text: str) -> str:
     if len(text) > 2 * _HALF_NAME + 1:
         text = f"{text[:_HALF_NAME]}…{text[-_HALF_NAME:]}"
     return text.replace("$", r"\$")  # matplotlib reads text between dollar signs as a formula.
+
+
+def _name_inches(names: dict[Any, str]) -> float:
+    """The room to add to a figure for the longest name. It has room for 10 characters already."""
+    return 0.09 * max(0, *(len(name) - 10 for name in names.values()))
 
 
 def _distinct(names: list[str]) -> list[str]:

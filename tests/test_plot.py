@@ -10,6 +10,8 @@ import spark_hll as hll
 from spark_hll import plot
 from tests.support import stored, table
 
+pytestmark = pytest.mark.filterwarnings("error:constrained_layout not applied")
+
 FORMULA = r"$\nosuchcommand$"
 DAY = dt.date(2024, 1, 1)
 LONG, CUT = "x" * 50, "x" * 20 + "…" + "x" * 19

@@ -122,10 +122,11 @@ def _copy_to_tiles(rows: DataFrame, activity: Timeline, offsets: list[int]) -> D
     first_block = F.floor((period - F.col("max_offset")) / _TILE_PERIODS)
     last_block = F.floor((period - F.col("min_offset")) / _TILE_PERIODS)
     blocks = F.array_union(F.array(own_block), F.sequence(first_block, last_block))
-    is_cohort = F.col("is_cohort") & (block == own_block)
+    periods_left = F.col("last_period") - period
+    is_cohort = F.col("is_cohort") & (block == own_block) & (F.col("min_offset") <= periods_left)
     last_period = activity.calendar.last_complete_period(F.col("label")).alias("last_period")
     tile_columns = {
-        "last_offset": F.when(is_cohort, F.least("max_offset", F.col("last_period") - period)),
+        "last_offset": F.when(is_cohort, F.least("max_offset", periods_left)),
         "history": F.when(is_cohort, F.col("history")),
         "is_activity": F.col("is_activity") & block.between(first_block, last_block),
     }
@@ -134,7 +135,7 @@ def _copy_to_tiles(rows: DataFrame, activity: Timeline, offsets: list[int]) -> D
         .select("*", _offset_ranges(offsets))
         .withColumn("block", F.explode(blocks))
         .withColumns(tile_columns)
-        .where(F.col("is_activity") | (F.col("last_offset") >= F.col("min_offset")))
+        .where(F.col("is_activity") | F.col("last_offset").isNotNull())
     )
 
 

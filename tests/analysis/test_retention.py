@@ -117,6 +117,7 @@ def test_new_cohorts_and_a_second_table(spark):
         ("2024-01-02", 1, 2, 1),
         ("2024-01-03", 0, 1, 1),
     ]
+    assert rows(hll.retention(visits, "day", periods=[1], other=by_day(), by="g")) == []
     purchases = by_day([], [1, 9], [], [3, 6])
     for cohort, figures in {
         "active": [(3, 1), (4, 0), (4, 2)],
