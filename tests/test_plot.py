@@ -78,6 +78,8 @@ def test_venn_is_sorted_by_size(spark):
     regions = [([FORMULA], 1, 0, 2), (["b"], 9, 8, 10), ([FORMULA, "b"], 4, 3, 5)]
     bars, _ = drawn(plot.venn(table(spark, regions, ["members", "size", "lower", "upper"])))
     assert [bar.get_height() for bar in bars.patches] == [9, 4, 1]
+    intervals = [(lower, upper) for (_, lower), (_, upper) in bars.collections[0].get_segments()]
+    assert intervals == [(8, 10), (3, 5), (0, 2)]
 
 
 def test_results_that_cannot_be_drawn_are_refused(spark):
@@ -92,6 +94,9 @@ def test_results_that_cannot_be_drawn_are_refused(spark):
     ]:
         with pytest.raises(ValueError, match=message):
             plot.overlap(frame)
+    groups = table(spark, [(n, DAY, stored([1])) for n in range(11)], ["g", "day", "sketch"])
+    with pytest.raises(ValueError, match="at most 10 groups, not 11"):
+        plot.rolling(groups)
 
 
 def assert_one_line_for_each(spark, schema, groups, names):

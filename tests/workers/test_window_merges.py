@@ -35,11 +35,30 @@ def test_results_do_not_depend_on_where_batches_and_chunks_end(monkeypatch, budg
     ]
 
 
-def test_tiny_sketches_after_a_large_one_come_in_chunks_of_bounded_size():
+@pytest.mark.parametrize("first_batch_rows", [1, 4000])
+def test_tiny_sketches_after_a_large_one_come_in_chunks_of_bounded_size(
+    monkeypatch, first_batch_rows
+):
+    monkeypatch.setattr(arrow_batches, "_BATCH_ROWS", 1)
     sketches = [stored(range(10**5)), *[stored([1])] * 4000]
-    rows = pa.table([range(4001), sketches, [False] * 4001], names=list("abc")).to_batches()
-    sizes = [unions.nbytes for _, unions in window_merges.running_unions(rows)]
+    rows = pa.record_batch([pa.array(range(4001)), sketches, [False] * 4001], names=list("abc"))
+    batches = rows[:first_batch_rows], rows[first_batch_rows:]
+    sizes = [unions.nbytes for _, unions in window_merges.running_unions(batches)]
     assert max(sizes) < window_merges._UNION_BYTES < sum(sizes) / 3
+
+
+@pytest.mark.parametrize("length", [2, 3, 7])
+def test_sliding_windows_with_gaps(length):
+    periods = [n for n in range(-9, 30) if n % 5 and n % 7]
+    blocks, copies = zip(
+        *sorted((n // length + k, n) for n in periods for k in (0, 1)), strict=True
+    )
+    columns = [pa.array(blocks), pa.array(copies), pa.array([stored([n]) for n in copies])]
+    starts = np.append(True, np.diff(blocks) != 0)
+    ((ends, windows),) = window_merges.sliding_windows(columns, starts, length)
+    assert ends.to_pylist() == periods
+    expected = [stored([n for n in periods if end - length < n <= end]) for end in periods]
+    assert windows.to_pylist() == expected
 
 
 @pytest.mark.parametrize("length", [4, 300])
