@@ -18,7 +18,7 @@ def test_intervals_cover_the_exact_counts_of_flights(flights, sketch_flights):
 
 @pytest.mark.portable
 def test_groups_of_one_to_five_small_sets(spark):
-    sets = {name: {n for n in range(60) if n % step == 0} for step, name in enumerate("edcba", 2)}
+    sets = {name: {n for n in range(60) if n % step == 0} for step, name in enumerate("cebad", 2)}
     data = [(k, name, stored(sets[name])) for k in range(1, 6) for name in list(sets)[:k]]
     result = hll.venn(
         table(spark, [*data, (5, None, stored([1]))], ["k", "name", "sketch"]), "name", by="k"
