@@ -36,7 +36,7 @@ def events(rows: int, narrow: bool = False) -> str:
                 made["uuid"] = _uuids(ids)
             yield pa.table(made)
 
-    return _written(f"events-{rows}" + "-narrow" * narrow, tables)
+    return _written(f"events-{rows}-narrow" if narrow else f"events-{rows}", tables)
 
 
 def sample(folder: str) -> str:

@@ -40,7 +40,8 @@ def measure(spark: SparkSession, rows: int, kind: str, groups: list[str]) -> dic
     def in_order(result: pa.Table) -> np.ndarray:
         return np.asarray(result.sort_by([(group, "ascending") for group in groups])["estimate"])
 
-    saved = WAREHOUSE / f"exact-{rows}-{'-'.join(groups)}{'-deleted' * (kind == DELETED)}.npy"
+    suffix = "-deleted" if kind == DELETED else ""
+    saved = WAREHOUSE / f"exact-{rows}-{'-'.join(groups)}{suffix}.npy"
     if not saved.exists():
         np.save(saved, in_order(aggregated(F.count_distinct("long"))))
 
@@ -62,7 +63,7 @@ def measure(spark: SparkSession, rows: int, kind: str, groups: list[str]) -> dic
 
 
 def planning(spark: SparkSession, files: int, kind: str) -> dict[str, Timing]:
-    """Time our whole call, and Spark's own way from the same table to the list of its tasks."""
+    """Time our whole call, and Spark's planning from the same table to its list of tasks."""
     load = _small_files(spark, files, kind)
 
     def by_spark() -> object:

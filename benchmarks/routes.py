@@ -1,4 +1,4 @@
-"""From Parquet rows to distinct counts: our routes, Spark's, and the floors."""
+"""From Parquet rows to distinct counts: our routes, Spark's, and the cost of only reading."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -35,8 +35,10 @@ Route = Callable[[], pa.Table | None]
 
 
 def rivals(key: str, label: str) -> list[str]:
-    """Who runs in a case. Up to 128 groups, tuning changes nothing."""
-    names = ["sketch_parquet", "hll_sketch_agg", "read"] + ["tuned"] * (label not in ("1", "100"))
+    """The routes to time in a case. Up to 128 groups, tuning changes nothing."""
+    names = ["sketch_parquet", "hll_sketch_agg", "read"]
+    if label not in ("1", "100"):
+        names += ["tuned"]
     if key == "long":
         names += ["sketch", "unchecked"]
     if (key, label) == ("long", "2,000"):

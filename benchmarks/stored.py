@@ -130,7 +130,7 @@ def overlap(spark: SparkSession, count: int) -> dict[str, Timing]:
         errors = found - np.maximum(100_000 - 500 * (b - a), 0)
         assert np.sqrt(np.mean(errors**2.0)) < 3000, name
 
-    # Dealt out in turn, so that each task of the cross join has as many pairs.
+    # Round-robin, so that each task of the cross join has the same number of pairs.
     sketches = spark.read.parquet(data.full_sketches(count)).select("id", "sketch")
     sketches = sketches.repartition(spark.sparkContext.defaultParallelism)
     return race(rivals(sketches), check, rivals(sketches.where("id < 100")).values())

@@ -29,7 +29,7 @@ def race(
 ) -> dict[str, Timing]:
     """Warm the rivals, by default with themselves, then run them in turn. Check every result.
 
-    Each runs three times, and then as long as it has not had `seconds_each`.
+    Each runs at least three times, and then until it has used `rounds` or `seconds_each`.
     """
     for warm_up in rivals.values() if warm_ups is None else warm_ups:
         warm_up()

@@ -1,4 +1,4 @@
-"""Look at a few footers before any task runs, while Spark can still take over."""
+"""Check a few footers on the driver, while it is still possible to fall back to Spark."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from spark_hll.direct.reader.footers import Footer
 from spark_hll.direct.reader.row_group_pruning import row_group_range
-from spark_hll.direct.reader.schema_mapping import Layout
+from spark_hll.direct.reader.schema_mapping import FileColumns
 from spark_hll.direct.scan_spec import File, Files, Scan, naming_failures
 from spark_hll.workers.fallback import NeedsSpark
 
@@ -20,7 +20,7 @@ _READS_EMPTY_PAGES = int(pa.__version__.split(".")[0]) >= 20
 
 
 class Sample(NamedTuple):
-    """Some files, evenly apart and with the first and the last, and their footers."""
+    """Evenly spaced files, including the first and the last, and their footers."""
 
     files: Files
     footers: list[Footer]
@@ -29,12 +29,12 @@ class Sample(NamedTuple):
     def of(cls, files: Files) -> Sample:
         """Open a few of these files."""
         count, steps = len(files.files), _SAMPLED_FILES - 1
-        some = files.take(sorted({(count - 1) * n // steps for n in range(steps + 1) if count}))
-        return cls(some, read_footers(some.files))
+        sampled = files.take(sorted({(count - 1) * n // steps for n in range(steps + 1) if count}))
+        return cls(sampled, read_footers(sampled.files))
 
     @classmethod
     def of_listed(cls, files: Files) -> Sample:
-        """`of`, for files that Spark has listed. If we cannot open them, it may yet."""
+        """`of`, for files that Spark has listed. Spark may be able to open those that we cannot."""
         try:
             return cls.of(files)
         except OSError as error:
@@ -45,22 +45,22 @@ class Sample(NamedTuple):
         for number, file in enumerate(self.files.files):
             try:
                 with suppress(*tolerated):
-                    _check(self._layout(scan, number), self.footers[number].row_groups)
+                    _check(self._columns(scan, number), self.footers[number].row_groups)
             except (NeedsSpark, TypeError) as reason:
                 raise NeedsSpark(f"in {file.path}, {reason}") from None
 
     def read_fraction(self, scan: Scan) -> float:
-        """How much of the files a scan reads, going by their first row groups."""
+        """The fraction of the bytes that a scan reads, estimated from the first row groups."""
         wanted = total = 0
         for number, footer in enumerate(self.footers):
             with suppress(NeedsSpark, TypeError, IndexError):
-                leaves, group = self._layout(scan, number).leaves, footer.row_groups[0]
+                leaves, group = self._columns(scan, number).leaves, footer.row_groups[0]
                 sizes = [group.column(n).total_compressed_size for n in range(group.num_columns)]
                 wanted, total = wanted + sum(sizes[leaf] for leaf in leaves), total + sum(sizes)
         return wanted / total if total else 1
 
-    def _layout(self, scan: Scan, number: int) -> Layout:
-        return Layout(scan, self.footers[number], self.files.partition(number))
+    def _columns(self, scan: Scan, number: int) -> FileColumns:
+        return FileColumns(scan, self.footers[number], self.files.partition(number))
 
 
 def read_footers(files: Sequence[File]) -> list[Footer]:
@@ -69,28 +69,24 @@ def read_footers(files: Sequence[File]) -> list[Footer]:
         return list(pool.map(_read_footer, files))
 
 
-def _check(layout: Layout, groups: list[Any]) -> None:
-    for part in (part for path in layout.paths.values() for part in path[-1].walk()):
+def _check(columns: FileColumns, groups: list[Any]) -> None:
+    for match in (match for path in columns.paths.values() for match in path[-1].walk()):
         for group in groups:
-            _check_pages(group.column(part.leaf))
+            _check_pages(group.column(match.leaf))
         # Under EXCEPTION, Spark refuses early dates just as tasks do.
-        if part.calendar == "LEGACY" and groups:
-            known = row_group_range(groups, part)
-            if not known or known.low.filter(pa.array(known.has_values)).null_count:
-                raise NeedsSpark(f"{part.stored.name!r} may hold dates of Spark's legacy calendar")
+        if match.calendar == "LEGACY" and groups:
+            stats = row_group_range(groups, match)
+            if not stats or stats.low.filter(pa.array(stats.has_values)).null_count:
+                raise NeedsSpark(f"{match.stored.name!r} may hold dates of Spark's legacy calendar")
 
 
 def _check_pages(chunk: Any) -> None:
     if chunk.compression == "LZO":
         raise NeedsSpark("pyarrow cannot read LZO")
-    # Spark's second writer lists no encoding of levels, and stores no bytes for a page of NULLs.
+    # Spark's version 2 writer lists no level encoding, and stores no bytes for a page of NULLs.
     may_be_empty = "PLAIN" in chunk.encodings and not {"RLE", "BIT_PACKED"} & {*chunk.encodings}
-    if may_be_empty and not _READS_EMPTY_PAGES and _may_have_nulls(chunk.statistics):
+    if may_be_empty and not _READS_EMPTY_PAGES and getattr(chunk.statistics, "null_count", 1) != 0:
         raise NeedsSpark("pyarrow before 20 cannot read a version 2 page that holds only NULLs")
-
-
-def _may_have_nulls(statistics: Any) -> bool:
-    return statistics is None or statistics.null_count != 0
 
 
 def _read_footer(file: File) -> Footer:

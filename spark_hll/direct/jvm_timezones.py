@@ -1,4 +1,4 @@
-"""Time zones as Spark knows them. Python's and Arrow's own databases may be of other years."""
+"""Time zones as Spark knows them. The databases of Python and Arrow may be older or newer."""
 
 from collections.abc import Sequence
 from datetime import datetime, timezone
@@ -9,7 +9,7 @@ from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
 from spark_hll.direct.expressions.timezones import CYCLE_YEARS, INSTANT, Zone
-from spark_hll.spark.jvm.py4j_batch import UTF8_STRING, Java, Many
+from spark_hll.spark.jvm.py4j_batch import UTF8_STRING, Java, JavaList
 from spark_hll.spark.sessions import spark_context
 from spark_hll.workers.fallback import NeedsSpark
 
@@ -20,10 +20,10 @@ _TRANSITION = "java.time.zone.ZoneOffsetTransition"
 def zone(java: Java, name: str) -> Zone:
     """The clock changes of a zone, from the JVM."""
     rules = java[_TIMES].getZoneId(name).getRules()
-    changes = _changes(java.many(rules.getTransitions()))
+    changes = _changes(java.list_of(rules.getTransitions()))
     last = changes[-1][0] if changes else 0
     year = datetime.fromtimestamp(max(last, 0), timezone.utc).year
-    for rule in java.many(rules.getTransitionRules()).items:
+    for rule in java.list_of(rules.getTransitionRules()).items:
         years = java.copy_of(list(range(year, year + CYCLE_YEARS + 4)))
         in_year = java.method(f"{_TRANSITION}Rule", "createTransition", "int").bindTo(rule)
         changes += [change for change in _changes(years.map(in_year)) if change[0] > last]
@@ -33,7 +33,7 @@ def zone(java: Java, name: str) -> Zone:
 
 
 def keeps_offset(java: Java) -> bool:
-    """Which midnight this Spark takes for the start of a month that has two; versions differ.
+    """Whether `date_trunc` keeps the UTC offset when a month starts twice. Versions differ.
 
     In Havana, November 2020 began at 04:00 UTC, and again an hour later.
     """
@@ -58,8 +58,8 @@ def instants(spark: SparkSession, texts: Sequence[str | None]) -> pa.Array:
     return pa.array([known[text] for text in texts], INSTANT)
 
 
-def _changes(transitions: Many) -> list[tuple[int, int]]:
-    """When each takes place, and the offset after it."""
-    after = transitions.get(_TRANSITION, "getOffsetAfter")
-    offsets = after.get("java.time.ZoneOffset", "getTotalSeconds").values()
-    return list(zip(transitions.get(_TRANSITION, "toEpochSecond").values(), offsets, strict=True))
+def _changes(transitions: JavaList) -> list[tuple[int, int]]:
+    """The time of each clock change, and the UTC offset after it."""
+    after = transitions.call(_TRANSITION, "getOffsetAfter")
+    offsets = after.call("java.time.ZoneOffset", "getTotalSeconds").values()
+    return list(zip(transitions.call(_TRANSITION, "toEpochSecond").values(), offsets, strict=True))

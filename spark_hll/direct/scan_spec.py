@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from spark_hll.direct.expressions.tree import Column, Expression, columns_in
+from spark_hll.direct.expressions.tree import ColumnRef, Expression, columns_in
 from spark_hll.workers.fallback import NeedsSpark
 
 
 class File(NamedTuple):
     """A file on a `pyarrow.fs` store.
 
-    For the columns that `partitioned_by` names, its partition's values stand in for its own.
+    The columns in `partitioned_by` take their values from the partition, not from the file.
     """
 
     store: Any
@@ -28,20 +28,20 @@ class File(NamedTuple):
 
 
 class InlineVector(NamedTuple):
-    """A deletion vector that the table's log holds."""
+    """A deletion vector that is stored in the table's log."""
 
     bitmap: bytes
 
 
 class StoredVector(NamedTuple):
-    """A deletion vector in a file, between its length and its checksum."""
+    """A deletion vector in a file. At `offset` are its length, its bytes and its checksum."""
 
     file: File
     offset: int
 
 
 class PositionDeletes(NamedTuple):
-    """A Parquet file of Iceberg's, which lists deleted rows, and its name for the data file."""
+    """An Iceberg position delete file. `location` is how it names the data file."""
 
     file: File
     location: str
@@ -69,7 +69,7 @@ class Files(NamedTuple):
 
 
 class Field(NamedTuple):
-    """A column or a part of one, and how to find it in a file.
+    """A column or a nested field, and how to find it in a file.
 
     Attributes
     ----------
@@ -78,11 +78,11 @@ class Field(NamedTuple):
     names
         Its names in files without field ids. None if it cannot be found in those.
     id
-        Its field id, if it goes by one.
+        Its field id, if it is matched by id.
     children
         A struct's fields, or an array's element.
     default
-        The one value of files that lack it, unless that is NULL.
+        Its value in files that lack it, unless that is NULL.
     """
 
     type: pa.DataType
@@ -99,17 +99,30 @@ class Rules(NamedTuple):
     ----------
     rebase_modes
         The calendar of files that Spark did not write: for dates and timestamps, and for INT96.
-        None if the calendar is today's whoever wrote them, as in Iceberg.
+        None if dates are never rebased, as in Iceberg.
     converts_int96
-        Whether Spark moves INT96 timestamps of other writers out of the session's time zone.
-    nulls_bare_structs
+        Whether Spark shifts the INT96 timestamps of other writers by the session's time zone.
+    nulls_missing_structs
         Whether a struct is NULL in a file that has none of its fields.
     """
 
     case_sensitive: bool = False
     rebase_modes: tuple[str, str] | None = None
     converts_int96: bool = False
-    nulls_bare_structs: bool = False
+    nulls_missing_structs: bool = False
+
+
+class ScannedTable(NamedTuple):
+    """The files of a table that are left after pruning, and how to read them.
+
+    `rest` is a DataFrame of the selected rows in any other files, which Spark must read. It may
+    repeat rows of `files`, which does not change a sketch.
+    """
+
+    files: Files = Files([], {})
+    fields: Mapping[str, Field] = {}
+    rules: Rules = Rules()
+    rest: Any = None
 
 
 class Scan(NamedTuple):
@@ -121,33 +134,35 @@ class Scan(NamedTuple):
     rules: Rules
 
     @property
-    def columns(self) -> list[Column]:
-        """All that must be read."""
+    def columns(self) -> list[ColumnRef]:
+        """The columns to read."""
         return columns_in(*self.outputs, self.condition)
 
 
 class InputSplit(NamedTuple):
-    """The work of one task: for each file, the bytes in which a row group's middle must lie."""
+    """The work of one task: the row groups whose middle lies in each file's range of bytes."""
 
     files: Files
     spans: list[range]
 
     def pack(self) -> bytes:
-        """The share as it travels to its task."""
+        """The split as bytes, to send to its task."""
         return zlib.compress(pickle.dumps(self), 1)
 
     @staticmethod
     def unpack(packed: bytes) -> InputSplit:
         """The inverse of `pack`."""
-        share: InputSplit = pickle.loads(zlib.decompress(packed))
-        return share
+        split: InputSplit = pickle.loads(zlib.decompress(packed))
+        return split
 
 
 @contextmanager
 def naming_failures(file: File) -> Iterator[None]:
-    """Say which file could not be read."""
+    """Add the file's path to any error in reading it."""
     try:
         yield
     except (OSError, ValueError, TypeError, pa.ArrowException) as error:
-        fix = "; read it with Spark: hll.sketch, without direct" * isinstance(error, NeedsSpark)
-        raise OSError(f"cannot read {file.path} as Parquet: {error}{fix}") from error
+        message = f"cannot read {file.path} as Parquet: {error}"
+        if isinstance(error, NeedsSpark):
+            message += "; read it with Spark: hll.sketch, without direct"
+        raise OSError(message) from error

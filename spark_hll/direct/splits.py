@@ -1,4 +1,4 @@
-"""Cut files into shares, and give each task its own."""
+"""Cut files into input splits, and assign one to each task."""
 
 import math
 
@@ -11,50 +11,51 @@ from spark_hll.spark.sessions import parallelism, spark_context
 
 # Opening a file costs about as much as reading this many bytes.
 _OPEN_COST = 64 << 10
-_LEAST_TASK_BYTES, _MOST_TASK_BYTES = 1 << 20, 256 << 20
-# Columns that compress to next to nothing still have rows to hash.
-_LEAST_READ_SHARE = 1 / 16
-_SCHEMA = "number int, share binary"
+_MIN_TASK_BYTES, _MAX_TASK_BYTES = 1 << 20, 256 << 20
+# Columns that compress very well still have rows to hash.
+_MIN_READ_FRACTION = 1 / 16
+_SCHEMA = "number int, split binary"
 
 
 def assign(spark: SparkSession, files: Files, read_fraction: float) -> tuple[DataFrame, int]:
-    """A partition for each share, which holds it as bytes, and how many there are."""
+    """A DataFrame with one packed input split in each partition, and the number of splits."""
     cores = parallelism(spark)
     size = sum(file.size + _OPEN_COST for file in files.files)
-    packed = [share.pack() for share in cut(files, task_count(size, read_fraction, cores))]
+    packed = [split.pack() for split in cut(files, task_count(size, read_fraction, cores))]
     rows = _local_table(spark, list(enumerate(packed)))
     if len(packed) > cores:
         rows = rows.repartitionByRange(len(packed), "number")
-    return rows.select("share"), len(packed)
+    return rows.select("split"), len(packed)
 
 
 def cut(files: Files, count: int) -> list[InputSplit]:
-    """Lay the files end to end, and cut them into equal shares.
+    """Cut the bytes of all the files, taken in order, into input splits of equal size.
 
-    A row group belongs to the share that holds its middle, so no footer is needed here.
+    A row group belongs to the split that holds its middle, so no footer is needed here.
     """
     edges = np.cumsum([0, *(file.size + _OPEN_COST for file in files.files)])
-    shares = []
+    splits = []
     for number in range(count):
         start, stop = (int(edges[-1]) * end // count for end in (number, number + 1))
-        mine = np.flatnonzero((edges[:-1] < stop) & (edges[1:] > start))
-        spans = [range(start - edge, stop - edge) for edge in edges[mine].tolist()]
-        shares.append(InputSplit(files.take(mine.tolist()), spans))
-    return shares
+        overlapping = np.flatnonzero((edges[:-1] < stop) & (edges[1:] > start))
+        spans = [range(start - edge, stop - edge) for edge in edges[overlapping].tolist()]
+        splits.append(InputSplit(files.take(overlapping.tolist()), spans))
+    return splits
 
 
 def task_count(size: int, read_fraction: float, cores: int) -> int:
-    """Whole waves of tasks, as few as keep each task short, and none with next to nothing."""
-    waves = math.ceil(size * max(read_fraction, _LEAST_READ_SHARE) / (cores * _MOST_TASK_BYTES))
-    return max(1, min(waves * cores, size // _LEAST_TASK_BYTES))
+    """The smallest multiple of `cores` that keeps each task short; fewer for a small input."""
+    waves = math.ceil(size * max(read_fraction, _MIN_READ_FRACTION) / (cores * _MAX_TASK_BYTES))
+    return max(1, min(waves * cores, size // _MIN_TASK_BYTES))
 
 
 def _local_table(spark: SparkSession, rows: list[tuple[int, bytes]]) -> DataFrame:
-    """Spark deals the rows of such a table out to its cores, and sends no task the others."""
+    """Spark spreads a local relation over its cores, and sends each task only its own rows."""
     if not spark_context(spark):
-        return spark.createDataFrame([(n, bytearray(share)) for n, share in rows], _SCHEMA)
+        return spark.createDataFrame([(n, bytearray(split)) for n, split in rows], _SCHEMA)
     # Here createDataFrame would make an RDD, which costs every task another Python worker.
     java = Java(spark)
-    made = [java["org.apache.spark.sql.RowFactory"].create(java.array(OBJECT, row)) for row in rows]
+    factory = java["org.apache.spark.sql.RowFactory"]
+    java_rows = [factory.create(java.array(OBJECT, row)) for row in rows]
     schema = java["org.apache.spark.sql.types.StructType"].fromDDL(_SCHEMA)
-    return DataFrame(java.session.createDataFrame(made, schema), spark)
+    return DataFrame(java.session.createDataFrame(java_rows, schema), spark)

@@ -22,39 +22,39 @@ from tests.support import (
 
 OLD = {"use_deprecated_int96_timestamps": True}
 MOMENT, EARLY = dt.datetime(2024, 1, 1, 12), dt.datetime(1000, 1, 1)
-# The setting, its value, each file's options and values, and whether tasks can follow it.
+# The setting, its value, each file's options and values, and why Spark must read, if it must.
 CASES = [
-    ("parquet.binaryAsString", "true", {"a": (None, [b"a"])}, True),
-    ("parquet.inferTimestampNTZ.enabled", "false", {"a": (None, [MOMENT])}, True),
-    ("legacy.parquet.nanosAsLong", "true", {"a": (None, pa.array([1], pa.timestamp("ns")))}, True),
-    ("parquet.int96TimestampConversion", "true", {"a": (OLD, [MOMENT])}, False),
-    ("parquet.int96RebaseModeInRead", "legacy", {"a": (OLD, [EARLY])}, False),
-    ("parquet.datetimeRebaseModeInRead", "LEGACY", {"a": (None, [EARLY.date()])}, False),
-    ("parquet.datetimeRebaseModeInRead", "LEGACY", {"a": (None, [MOMENT.date()])}, True),
-    ("sources.partitionColumnTypeInference.enabled", "False", {"v=01/a": (), "v=1/a": ()}, True),
-    ("timestampType", "timestamp_ntz", {"v=2024-01-01 10%3A00%3A00/a": ()}, True),
-    ("legacy.timeParserPolicy", "LEGACY", {"v=2024-1-1/a": ()}, True),
-    ("files.ignoreMissingFiles", " TRUE ", {"a": (None, [1])}, False),
+    ("parquet.binaryAsString", "true", {"a": (None, [b"a"])}, None),
+    ("parquet.inferTimestampNTZ.enabled", "false", {"a": (None, [MOMENT])}, None),
+    ("legacy.parquet.nanosAsLong", "true", {"a": (None, pa.array([1], pa.timestamp("ns")))}, None),
+    ("parquet.int96TimestampConversion", "true", {"a": (OLD, [MOMENT])}, "Conversion"),
+    ("parquet.int96RebaseModeInRead", "legacy", {"a": (OLD, [EARLY])}, "legacy cal"),
+    ("parquet.datetimeRebaseModeInRead", "LEGACY", {"a": (None, [EARLY.date()])}, "legacy"),
+    ("parquet.datetimeRebaseModeInRead", "LEGACY", {"a": (None, [MOMENT.date()])}, None),
+    ("sources.partitionColumnTypeInference.enabled", "False", {"v=01/a": (), "v=1/a": ()}, None),
+    ("timestampType", "timestamp_ntz", {"v=2024-01-01 10%3A00%3A00/a": ()}, None),
+    ("legacy.timeParserPolicy", "LEGACY", {"v=2024-1-1/a": ()}, None),
+    ("files.ignoreMissingFiles", " TRUE ", {"a": (None, [1])}, "ignoreMissingFiles"),
 ]
 if SPARK_VERSION >= (4, 0):
-    CASES += [("files.ignoreInvalidPartitionPaths", "true", {"v=1/a": (), "x/v=2/a": ()}, True)]
+    CASES += [("files.ignoreInvalidPartitionPaths", "true", {"v=1/a": (), "x/v=2/a": ()}, None)]
 if SPARK_VERSION >= (4, 1):
     drift = {"a": (None, [{"a": 1}]), "b": (None, [{"b": 1}])}
-    CASES += [("legacy.parquet.returnNullStructIfAllFieldsMissing", "true", drift, True)]
+    CASES += [("legacy.parquet.returnNullStructIfAllFieldsMissing", "true", drift, None)]
 if SPARK_VERSION >= (4, 3):
     CASES += [
-        ("files.ignoredPathSegmentRegex", "^[._b]", {"a": (None, [1]), "b": (None, [2])}, True),
+        ("files.ignoredPathSegmentRegex", "^[._b]", {"a": (None, [1]), "b": (None, [2])}, None),
         (
             "parquet.reader.respectUnknownTypeAnnotation.enabled",
             "true",
             {"a": (None, [None])},
-            True,
+            None,
         ),
     ]
 
 
-@pytest.mark.parametrize(("name", "value", "files", "followed"), CASES, ids=[c[0] for c in CASES])
-def test_setting(spark, tmp_path, session_settings, name, value, files, followed):
+@pytest.mark.parametrize(("name", "value", "files", "reason"), CASES, ids=[c[0] for c in CASES])
+def test_setting(spark, tmp_path, session_settings, name, value, files, reason):
     session_settings("spark.sql.session.timeZone", "America/New_York")
     for number, (file, content) in enumerate(files.items()):
         options, values = content or (None, None)
@@ -62,11 +62,12 @@ def test_setting(spark, tmp_path, session_settings, name, value, files, followed
             tmp_path / f"{file}.parquet", options, n=[number], **({"v": values} if content else {})
         )
     session_settings(f"spark.sql.{name}", value)
-    assert_same_as_spark(spark, tmp_path, "n", by="v", direct=followed)
-    if followed and not ON_CONNECT:
-        assert_direct(spark.read.parquet(str(tmp_path)), "n", by="v")
+    assert_same_as_spark(spark, tmp_path, "n", by="v", direct=not reason)
+    df = spark.read.parquet(str(tmp_path))
+    if reason or ON_CONNECT:
+        assert_fallback(df, "n", by="v", reason="Connect" if ON_CONNECT else reason)
     else:
-        assert_fallback(spark.read.parquet(str(tmp_path)), "n", by="v", reason="")
+        assert_direct(df, "n", by="v")
 
 
 @pytest.mark.portable

@@ -23,8 +23,8 @@ class Table:
         self.spark = spark
         self.name = f"{'ice.db.' if using == 'iceberg' else ''}events_{next(_numbers)}"
         listed = ", ".join(f"'{name}' = '{value}'" for name, value in properties.items())
-        clauses = f"PARTITIONED BY ({partitions})" * bool(partitions)
-        clauses += f" TBLPROPERTIES ({listed})" * bool(listed)
+        clauses = f"PARTITIONED BY ({partitions})" if partitions else ""
+        clauses += f" TBLPROPERTIES ({listed})" if listed else ""
         self.sql(
             f"CREATE TABLE {{}} USING {using} {clauses} AS {EVENTS.format(start=0, stop=3000)}"
         )

@@ -77,7 +77,7 @@ def test_versions_views_and_paths(spark, create, using):
 
 @both
 def test_required_columns_and_an_empty_table(spark, using):
-    name = f"{'ice.db.' * (using == 'iceberg')}strict"
+    name = "ice.db.strict" if using == "iceberg" else "strict"
     columns = "id int NOT NULL, g string NOT NULL, s struct<a: int NOT NULL> NOT NULL, x double"
     spark.sql(f"CREATE TABLE {name} ({columns}) USING {using}")
     assert assert_direct(spark.table(name), "id") == [(stored([]),)]

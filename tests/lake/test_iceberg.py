@@ -99,7 +99,7 @@ def test_spark_reads_only_the_files_that_equality_deletes_touch(spark, create, t
 def test_other_file_formats_types_and_tables_are_left_to_spark(spark, create):
     table = create("iceberg")
     files = spark.table(f"{table.name}.files")
-    assert_fallback(files, "record_count", reason="no Iceberg table of data")
+    assert_fallback(files, "record_count", reason="not an Iceberg data table")
     uuid = getattr(spark._jvm.org.apache.iceberg.types, "Types$UUIDType").get()
     java_table(table).updateSchema().addColumn("token", uuid).commit()
     table.sql("REFRESH TABLE {}")

@@ -1,6 +1,6 @@
-"""Spark SQL's operators on Arrow arrays and scalars. The two sides of one have the same type.
+"""Spark SQL's operators on Arrow arrays and scalars. Both operands have the same type.
 
-Unlike in Arrow, NaN equals NaN and is above every number, and IN knows NULL.
+Unlike in Arrow, NaN equals NaN and is above every number, and IN can give NULL.
 """
 
 from functools import reduce
@@ -13,6 +13,8 @@ from pyarrow import types
 from spark_hll.core.arrow_buffers import whole
 
 _UNKNOWN = pa.scalar(None, pa.bool_())
+# Arrow's IS NULL and NOT are the same as Spark's.
+is_null, negate = pc.is_null, pc.invert
 
 
 def equal(a: Any, b: Any) -> pa.Array:
@@ -41,16 +43,6 @@ def is_in(a: pa.Array, values: pa.Array) -> pa.Array:
     return pc.if_else(known, found, _UNKNOWN)
 
 
-def is_null(a: pa.Array) -> pa.Array:
-    """`a IS NULL`"""
-    return a.is_null()
-
-
-def negate(a: pa.Array) -> pa.Array:
-    """`NOT a`"""
-    return pc.invert(a)
-
-
 def all_of(*conditions: Any) -> pa.Array:
     """`a AND b AND …`"""
     return reduce(pc.and_kleene, conditions)
@@ -62,24 +54,24 @@ def any_of(*conditions: Any) -> pa.Array:
 
 
 def widen(a: pa.Array, to: pa.DataType) -> pa.Array:
-    """A cast that keeps the order of values, and rounds them only on the way to a float."""
+    """A cast that keeps the order of values, and rounds only when `to` is a float."""
     if types.is_decimal(a.type) and types.is_floating(to):
         a = a.cast(pa.string())  # Arrow rounds correctly when it parses, but not when it divides.
     return a.cast(to, safe=not types.is_floating(to))
 
 
 def by_arrow(*columns: Any, expression: Any, names: list[str]) -> pa.Array:
-    """A pyarrow expression that Spark SQL has no word for."""
+    """Evaluate a pyarrow expression that has no equivalent in Spark SQL."""
     from pyarrow import dataset  # It is slow to import.
 
-    rows = max((len(one) for one in columns if isinstance(one, pa.Array)), default=1)
-    arrays = [one if isinstance(one, pa.Array) else pa.repeat(one, rows) for one in columns]
+    rows = max((len(array) for array in columns if isinstance(array, pa.Array)), default=1)
+    arrays = [array if isinstance(array, pa.Array) else pa.repeat(array, rows) for array in columns]
     table = pa.table([*arrays, pa.nulls(rows)], [*names, ""])
     return whole(dataset.dataset(table).to_table({"": expression}, use_threads=False)[0])
 
 
 def _comparable(values: pa.Array) -> pa.Array:
-    """Arrow's sets compare floats by their bits."""
+    """Normalise NaN and −0.0, because Arrow's `is_in` compares floats by their bits."""
     if not types.is_floating(values.type):
         return values
     zero, nan = pa.scalar(0, values.type), pa.scalar(float("nan"), values.type)

@@ -39,7 +39,7 @@ class Zone(NamedTuple):
         return np.asarray(self.offsets.take(periods))
 
     def instants(self, wall: Ints, *, first_after_gap: bool = False) -> Ints:
-        """When the clocks show these times. A time that they skip or repeat has the old offset.
+        """The instants of wall-clock times. A skipped or repeated time has the earlier offset.
 
         With `first_after_gap`, a skipped time gives the moment of the change instead.
         """
@@ -84,8 +84,8 @@ def to_instant(times: pa.Array, zone: Zone) -> pa.Array:
 def truncate(timestamps: pa.Array, unit: str, zone: Zone, keeps_offset: bool) -> pa.Array:
     """`date_trunc`, to one of `UNITS`.
 
-    Where the clocks show a period's start twice, a time takes the one of its own offset. For a week
-    or more that is so only with `keeps_offset`, and otherwise it takes the first.
+    If a clock change repeats the start of the period, the result keeps the input's UTC offset.
+    For a week or more, it does so only with `keeps_offset`, and otherwise is the earlier start.
     """
     if unit in _MICROS_IN:
         return _like(timestamps, _floor(_ticks(timestamps), _MICROS_IN[unit]), INSTANT)
@@ -111,7 +111,7 @@ def _first_day(wall: Ints, unit: str) -> Ints:
 
 
 def _periods(ends: Ints, seconds: Ints) -> Ints:
-    """How many ends each time has reached; one number for all, if that will do."""
+    """For each time, the number of `ends` at or before it; a single number if all are equal."""
     if not len(ends) or not len(seconds):
         return np.zeros(1, np.int64)
     first, last = np.searchsorted(ends, [seconds.min(), seconds.max()], "right")
@@ -128,5 +128,5 @@ def _ticks(timestamps: pa.Array) -> Ints:
     return fixed_values(timestamps.view(pa.int64()).fill_null(0), np.int64)
 
 
-def _like(original: pa.Array, ticks: np.ndarray, kind: pa.DataType) -> pa.Array:
-    return pa.array(ticks, mask=nulls(original) if original.null_count else None).view(kind)
+def _like(original: pa.Array, ticks: np.ndarray, dtype: pa.DataType) -> pa.Array:
+    return pa.array(ticks, mask=nulls(original) if original.null_count else None).view(dtype)

@@ -1,6 +1,6 @@
 """Expressions as plain trees, which the driver builds and a task evaluates.
 
-An array of one value stands for that value in every row, so what is constant is computed once.
+An array of length 1 stands for that value in every row, so a constant is computed only once.
 """
 
 from __future__ import annotations
@@ -17,16 +17,16 @@ _Node = TypeVar("_Node")
 
 
 @dataclass(frozen=True)
-class Column:
-    """A column of the table, or what `steps` reach in it, from struct to field by position."""
+class ColumnRef:
+    """A column of the table, or a nested field: `steps` are its positions in each struct."""
 
     name: str
     type: pa.DataType
     steps: tuple[int, ...] = ()
 
-    def field(self, position: int) -> Column:
+    def field(self, position: int) -> ColumnRef:
         """A field of this struct."""
-        return Column(self.name, self.type[position].type, (*self.steps, position))
+        return ColumnRef(self.name, self.type[position].type, (*self.steps, position))
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,7 @@ class Literal:
 
 @dataclass(frozen=True, eq=False)
 class Call:
-    """A function of `operators` or `zones`."""
+    """A function of `operators` or `timezones`."""
 
     function: Callable[..., pa.Array]
     arguments: tuple[Expression, ...]
@@ -50,7 +50,8 @@ class Call:
     options: dict[str, Any] = field(default_factory=dict)
 
 
-Expression: TypeAlias = Column | Literal | Call
+Expression: TypeAlias = ColumnRef | Literal | Call
+Column = ColumnRef
 
 TRUE = Literal(pa.array([True]))
 
@@ -60,70 +61,63 @@ def negated(condition: Expression) -> Call:
     return Call(operators.negate, (condition,))
 
 
-def flattened(chain: _Node, links: Callable[[_Node], Sequence[_Node] | None]) -> list[_Node]:
-    """The conditions that nested ANDs, or nested ORs, join, from left to right.
-
-    `links` gives the arguments of a node that continues the chain, and None for any other node.
-    A chain can be thousands deep, so this does not recurse.
-    """
-    conditions, pending = [], [chain]
+def flattened(root: _Node, operands_of: Callable[[_Node], Sequence[_Node] | None]) -> list[_Node]:
+    """The leaves of nested ANDs or ORs, which can be too deep to recurse. A leaf has None."""
+    leaves, pending = [], [root]
     while pending:
-        node = pending.pop()
-        if (arguments := links(node)) is None:
-            conditions.append(node)
-        else:
-            pending += reversed(arguments)
-    return conditions
+        if (operands := operands_of(node := pending.pop())) is None:
+            leaves.append(node)
+        pending += reversed(operands or ())
+    return leaves
 
 
 def joined(function: Callable[..., pa.Array], conditions: Iterable[Expression]) -> Call:
-    """`all_of` or `any_of`, kept flat so that a long chain is no deep tree."""
-
-    def links(node: Expression) -> Sequence[Expression] | None:
-        return node.arguments if isinstance(node, Call) and node.function is function else None
-
-    chain: Expression = Call(function, tuple(conditions))
-    return Call(function, tuple(flattened(chain, links)))
+    """`all_of` or `any_of`, kept flat so that a long chain does not become a deep tree."""
+    operands: list[Expression] = []
+    for term in conditions:
+        nested = term.arguments if isinstance(term, Call) and term.function is function else None
+        operands += [term] if nested is None else nested
+    return Call(function, tuple(operands))
 
 
 def compared(a: Expression, sign: str, b: Expression) -> Call:
-    """A comparison by its SQL sign. Spark's order is total, so < and = serve for all."""
+    """A comparison by its SQL sign. Spark's order is total, so < and = can express them all."""
     function = {"=": operators.equal, "!=": operators.equal, "<=>": operators.same}.get(sign)
     call = Call(function or operators.less, (b, a) if sign in (">", "<=") else (a, b))
     return negated(call) if sign in ("!=", "<=", ">=") else call
 
 
-def columns_in(*expressions: Expression) -> list[Column]:
-    """The columns that these need, each once."""
-    found: dict[Column, None] = {}
-    for one in expressions:
-        if isinstance(one, Column):
-            found[one] = None
-        elif isinstance(one, Call):
-            found |= dict.fromkeys(columns_in(*one.arguments))
+def columns_in(*expressions: Expression) -> list[ColumnRef]:
+    """The columns that the expressions use, without repeats."""
+    found: dict[ColumnRef, None] = {}
+    for expression in expressions:
+        if isinstance(expression, ColumnRef):
+            found[expression] = None
+        elif isinstance(expression, Call):
+            found |= dict.fromkeys(columns_in(*expression.arguments))
     return list(found)
 
 
-def evaluate(expression: Expression, columns: Mapping[Column, pa.Array]) -> pa.Array:
-    """The value in each row, or one for all."""
-    if isinstance(expression, Column):
+def evaluate(expression: Expression, columns: Mapping[ColumnRef, pa.Array]) -> pa.Array:
+    """The value in each row, or a single value for all rows."""
+    if isinstance(expression, ColumnRef):
         return columns[expression]
     if isinstance(expression, Literal):
         return expression.value
     arguments = [evaluate(argument, columns) for argument in expression.arguments]
     varying = [argument for argument in arguments if len(argument) != 1]
-    # The entries of a dictionary are fewer than its rows. Arrow's own functions can fail, though,
-    # so they see only values that are in use.
-    coded = len(varying) == 1 and pa.types.is_dictionary(varying[0].type)
-    if not coded or expression.function is operators.by_arrow:
+    # For a dictionary column, evaluate each entry once. Not so for a user's pyarrow expression,
+    # which could fail on an entry that no row uses.
+    is_encoded = len(varying) == 1 and pa.types.is_dictionary(varying[0].type)
+    if not is_encoded or expression.function is operators.by_arrow:
         return _apply(expression, arguments)
     (column,) = varying
     entries = pa.concat_arrays([column.dictionary, pa.nulls(1, column.type.value_type)])
-    results = _apply(expression, [entries if one is column else one for one in arguments])
+    results = _apply(expression, [entries if array is column else array for array in arguments])
     return results.take(column.indices.fill_null(len(entries) - 1))
 
 
-def holds(condition: Expression, columns: Mapping[Column, pa.Array], rows: int) -> pa.Array:
+def holds(condition: Expression, columns: Mapping[ColumnRef, pa.Array], rows: int) -> pa.Array:
     """Which rows a WHERE keeps."""
     kept = evaluate(condition, columns).fill_null(False)
     return kept if len(kept) == rows else pa.repeat(kept[0], rows)

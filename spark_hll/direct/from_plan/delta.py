@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from spark_hll.direct.from_plan.stores import Stores
 from spark_hll.direct.scan_spec import Deletes, Field, InlineVector, StoredVector
-from spark_hll.spark.jvm.py4j_batch import OBJECT, Java, Many
+from spark_hll.spark.jvm.py4j_batch import OBJECT, Java, JavaList
 from spark_hll.workers.fallback import NeedsSpark
 
 FORMAT = "org.apache.spark.sql.delta.DeltaParquetFileFormat"
@@ -22,34 +22,34 @@ _KNOWN_FEATURES = {
     *("columnMapping", "deletionVectors", "timestampNtz", "typeWidening", "typeWidening-preview"),
     # These change only the log, which Delta has read for us.
     *("v2Checkpoint", "vacuumProtocolCheck"),
-    # A variant column is refused by its type, and the others are as ever.
+    # A variant column is refused by its type, and other columns are not affected.
     *("variantType", "variantType-preview", "variantShredding", "variantShredding-preview"),
 }
 
 
 def check_features(java: Java, file_format: Any) -> None:
-    """Raise `NeedsSpark` if readers of the table must know a feature that we do not."""
-    features = java.many(file_format.protocol().readerFeatureNames()).values()
+    """Raise `NeedsSpark` if the table has a reader feature that we do not know."""
+    features = java.list_of(file_format.protocol().readerFeatureNames()).values()
     if unknown := set(features) - _KNOWN_FEATURES:
         raise NeedsSpark(f"the Delta table has the feature {min(unknown)}")
 
 
 def deletion_vectors(
-    java: Java, file_format: Any, extras: Many, stores: Stores
+    java: Java, file_format: Any, file_metadata: JavaList, stores: Stores
 ) -> list[tuple[Deletes, ...]]:
-    """The vector of each file, if it has one, from the values that Delta sends along with it."""
+    """The deletion vector of each file, if any, from the metadata that Delta attaches to it."""
 
-    def sent(key: str) -> Many:
+    def metadata_value(key: str) -> JavaList:
         lookup = java.method("scala.collection.Map", "get", OBJECT)
-        return extras.map(java.bound(lookup, 1, key)).unwrapped()
+        return file_metadata.map(java.bound(lookup, 1, key)).unwrapped()
 
     keys = java[FORMAT]
-    if set(sent(keys.FILE_ROW_INDEX_FILTER_TYPE()).texts()) - {None, "IF_CONTAINED"}:
+    if set(metadata_value(keys.FILE_ROW_INDEX_FILTER_TYPE()).strings()) - {None, "IF_CONTAINED"}:
         raise NeedsSpark("its deletion vectors mark the rows to keep")
     decode = java.method(_DESCRIPTOR, "deserializeFromBase64", "java.lang.String")
-    descriptors = sent(keys.FILE_ROW_INDEX_FILTER_ID_ENCODED()).map(decode)
-    inline = descriptors.masked(descriptors.get(_DESCRIPTOR, "isInline").values())
-    stored = descriptors.masked(descriptors.get(_DESCRIPTOR, "isOnDisk").values())
+    descriptors = metadata_value(keys.FILE_ROW_INDEX_FILTER_ID_ENCODED()).map(decode)
+    inline = descriptors.masked(descriptors.call(_DESCRIPTOR, "isInline").values())
+    stored = descriptors.masked(descriptors.call(_DESCRIPTOR, "isOnDisk").values())
     resolve = java.method(_DESCRIPTOR, "absolutePath", _PATH)
     root = java[_PATH](file_format.tablePath().get())
 
@@ -58,7 +58,7 @@ def deletion_vectors(
             return (StoredVector(stores.file(path), offset or 0),)
         return () if bitmap is None else (InlineVector(b64decode(bitmap)),)
 
-    bitmaps = inline.get(_DESCRIPTOR, "inlineData").values()
-    paths = stored.map(java.bound(resolve, 1, root)).texts()
-    offsets = stored.get(_DESCRIPTOR, "offset").unwrapped().values()
+    bitmaps = inline.call(_DESCRIPTOR, "inlineData").values()
+    paths = stored.map(java.bound(resolve, 1, root)).strings()
+    offsets = stored.call(_DESCRIPTOR, "offset").unwrapped().values()
     return list(map(vector, bitmaps, paths, offsets))

@@ -1,18 +1,19 @@
-"""From the plan that Spark has made for a DataFrame to a scan that tasks can do themselves."""
+"""Turn the physical plan of a DataFrame into a scan that tasks can run themselves."""
 
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from py4j.protocol import Py4JError
+from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame
 
 from spark_hll.direct.expressions import operators
-from spark_hll.direct.expressions.tree import TRUE, Column, Expression, columns_in, joined
+from spark_hll.direct.expressions.tree import TRUE, ColumnRef, Expression, columns_in, joined
 from spark_hll.direct.from_plan import file_source, iceberg
 from spark_hll.direct.from_plan.catalyst import Scope
-from spark_hll.direct.scan_spec import Scan
+from spark_hll.direct.scan_spec import Scan, ScannedTable
 from spark_hll.direct.spark_types import readable_type
-from spark_hll.direct.table import Table
 from spark_hll.spark.jvm.py4j_batch import Java, class_name, each, spark_type
 from spark_hll.spark.sessions import spark_context
 from spark_hll.workers.fallback import NeedsSpark
@@ -30,22 +31,20 @@ _IN_PLAIN_WORDS = {
 }
 
 
-def describe(rows: DataFrame) -> tuple[Scan, Table]:
+def describe(rows: DataFrame) -> tuple[Scan, ScannedTable]:
     """What to read for these rows, or else `NeedsSpark`. The table's version is fixed here."""
     if not spark_context(rows.sparkSession):
         raise NeedsSpark("Spark Connect does not show its plans")
     try:
         return _describe(Java(rows.sparkSession), rows._jdf.queryExecution())
-    except NeedsSpark:
-        raise
-    except Exception as error:
+    except (Py4JError, PySparkException) as error:
         # Other builds of Spark, Delta and Iceberg have other methods, or forbid calling them.
         # If the query itself is at fault, Spark will say so when it runs.
         cause = " ".join(str(error).split())[:200]
         raise NeedsSpark(f"its plan cannot be read ({type(error).__name__}: {cause})") from error
 
 
-def _describe(java: Java, query: Any) -> tuple[Scan, Table]:
+def _describe(java: Java, query: Any) -> tuple[Scan, ScannedTable]:
     if query.optimizedPlan().subqueriesAll().nonEmpty():
         raise NeedsSpark("it has a subquery")
     nodes = [query.sparkPlan()]
@@ -66,7 +65,7 @@ def _describe(java: Java, query: Any) -> tuple[Scan, Table]:
     return Scan(outputs, joined(operators.all_of, conditions), table.fields, table.rules), table
 
 
-def _source(java: Java, query: Any, leaf: Any) -> Callable[[set[str]], Table]:
+def _source(java: Java, query: Any, leaf: Any) -> Callable[[set[str]], ScannedTable]:
     """How to get the table under a plan, once the names of the columns to read are known."""
     match class_name(leaf).removeprefix(_PACKAGE):
         case "FileSourceScanExec":
@@ -74,13 +73,14 @@ def _source(java: Java, query: Any, leaf: Any) -> Callable[[set[str]], Table]:
         case "datasources.v2.BatchScanExec":
             return partial(iceberg.table, java, leaf, query)
         case "LocalTableScanExec" if leaf.rows().isEmpty():
-            return lambda names: Table.empty()  # Spark has found that the filter keeps nothing.
+            return lambda names: ScannedTable()  # Spark has found that the filter keeps nothing.
     name = leaf.nodeName()
     meanings = (words for part, words in _IN_PLAIN_WORDS.items() if part in name)
-    raise NeedsSpark(f"its plan has {next(meanings, 'a step that only Spark can take')} ({name})")
+    meaning = next(meanings, "an operator that only Spark can run")
+    raise NeedsSpark(f"its plan has {meaning} ({name})")
 
 
-def _column(attribute: Any) -> Column:
+def _column(attribute: Any) -> ColumnRef:
     if attribute.metadata().contains("__metadata_col"):
         raise NeedsSpark(f"it uses the metadata column {attribute.name()}")
-    return Column(attribute.name(), readable_type(spark_type(attribute.dataType())))
+    return ColumnRef(attribute.name(), readable_type(spark_type(attribute.dataType())))

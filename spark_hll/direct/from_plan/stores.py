@@ -1,4 +1,4 @@
-"""Open with pyarrow the files that a plan of Spark's names."""
+"""Find the pyarrow file system for each file in a Spark plan."""
 
 from typing import Any
 
@@ -6,20 +6,20 @@ from spark_hll.direct.scan_spec import File
 from spark_hll.storage.filesystems import URI, Lookup, locate
 from spark_hll.workers.fallback import NeedsSpark
 
-# The stores whose names mean the same to Hadoop and to pyarrow.
+# The URI schemes that mean the same to Hadoop and to pyarrow.
 _SHARED_SCHEMES = ("file", "s3", "s3a", "s3n", "gs", "hdfs", "abfs", "abfss")
 
 
 class Stores:
-    """Finds the files that Spark has named. Those of one bucket share a file system."""
+    """Turns Spark's file locations into `File`s. Files of one bucket share a file system."""
 
     def __init__(self, settings: Lookup) -> None:
         self._settings = settings
         self._default = (settings("fs.defaultFS") or "file:///").removesuffix("/")
         self._roots: dict[str, tuple[Any, str]] = {}
 
-    def file(self, location: str, size: int = 0, **facts: Any) -> File:
-        """The file at a location, in which no character is special."""
+    def file(self, location: str, size: int = 0, **attributes: Any) -> File:
+        """The file at a location, which is neither a glob nor percent-encoded."""
         uri = URI.fullmatch(self._default + location if location[0] == "/" else location)
         if not uri or uri["scheme"] not in _SHARED_SCHEMES:
             raise NeedsSpark(f"pyarrow cannot open {location}")
@@ -33,4 +33,4 @@ class Stores:
             except (OSError, ValueError) as error:
                 raise NeedsSpark(f"pyarrow cannot open {root}: {error}") from error
         store, prefix = self._roots[root]
-        return File(store, prefix.rstrip("/") + uri["path"], size, **facts)
+        return File(store, prefix.rstrip("/") + uri["path"], size, **attributes)

@@ -20,17 +20,17 @@ from spark_hll.direct.scan_spec import Deletes, InlineVector, PositionDeletes, S
 
 _MAGIC = 1_681_511_377
 _WITH_RUNS, _WITHOUT_RUNS = 12_347, 12_346
-_MOST_IN_ARRAY = 4096
-# A bitmap with runs lists where its containers start only if it has this many.
-_LEAST_WITH_OFFSETS = 4
-_POSITIONS_AT_ONCE = 1 << 15
+_MAX_ARRAY_SIZE = 4096
+# A bitmap with run containers has a table of offsets only from this many containers on.
+_MIN_CONTAINERS_FOR_OFFSETS = 4
+_BATCH_ROWS = 1 << 15
 
 
 def surviving(deletes: Sequence[Deletes], rows: range) -> Bools:
     """Which of these rows of a file are not deleted."""
     alive = np.ones(len(rows), bool)
-    for one in deletes:
-        for positions in _positions(one):
+    for source in deletes:
+        for positions in _positions(source):
             inside = (positions >= rows.start) & (positions < rows.stop)
             alive[positions[inside] - rows.start] = False
     return alive
@@ -72,13 +72,13 @@ def _containers(stream: io.BytesIO) -> Iterator[Ints]:
     else:
         raise ValueError("its deletion vector is damaged")
     headers = _numbers(stream, "<u2", 2 * count).reshape(count, 2).tolist()
-    if cookie == _WITHOUT_RUNS or count >= _LEAST_WITH_OFFSETS:
+    if cookie == _WITHOUT_RUNS or count >= _MIN_CONTAINERS_FOR_OFFSETS:
         _numbers(stream, "<u4", count)
     for number, (key, size_less_one) in enumerate(headers):
         if number in in_runs:
             runs = _numbers(stream, "<u2", 2 * _number(stream, "<u2"))
             low = ragged_range(runs[::2], runs[1::2] + 1)
-        elif size_less_one < _MOST_IN_ARRAY:
+        elif size_less_one < _MAX_ARRAY_SIZE:
             low = _numbers(stream, "<u2", size_less_one + 1)
         else:
             low = _set_bits(stream, 1 << 13)
@@ -105,15 +105,15 @@ def _listed_positions(deletes: PositionDeletes) -> Iterator[Ints]:
     with deletes.file.store.open_input_file(deletes.file.path) as stream:
         footer = Footer.read(stream)
         leaves = [footer.metadata.schema.names.index(name) for name in ("file_path", "pos")]
-        # One file can list the rows of a whole partition, sorted by their files.
+        # One delete file can cover a whole partition, and is sorted by data file.
         groups = [
             number
             for number, group in enumerate(footer.row_groups)
-            if not (known := group.column(leaves[0]).statistics)
-            or not known.has_min_max
-            or known.min_raw <= deletes.location.encode() <= known.max_raw
+            if not (stats := group.column(leaves[0]).statistics)
+            or not stats.has_min_max
+            or stats.min_raw <= deletes.location.encode() <= stats.max_raw
         ]
         reader = open_reader(stream, footer.metadata)
-        for batch in reader.iter_batches(_POSITIONS_AT_ONCE, groups, leaves, use_threads=False):
-            mine = pc.equal(batch.column("file_path"), pa.scalar(deletes.location))
-            yield batch.column("pos").filter(mine).to_numpy()
+        for batch in reader.iter_batches(_BATCH_ROWS, groups, leaves, use_threads=False):
+            is_for_file = pc.equal(batch.column("file_path"), pa.scalar(deletes.location))
+            yield batch.column("pos").filter(is_for_file).to_numpy()

@@ -25,18 +25,18 @@ class Footer(NamedTuple):
 
     @classmethod
     def read(cls, stream: Any) -> Footer:
-        """From an open file."""
+        """Read the footer of an open file."""
         metadata = _read_metadata(stream)
         return cls(metadata, open_reader(stream, metadata).schema_arrow)
 
     @property
     def row_groups(self) -> list[Any]:
-        """The metadata of each."""
+        """The metadata of each row group."""
         return [self.metadata.row_group(n) for n in range(self.metadata.num_row_groups)]
 
 
 def _read_metadata(stream: Any) -> Any:
-    """The footer, less the Arrow schema that some writers keep in it.
+    """The footer, without the Arrow schema that some writers keep in it.
 
     Spark ignores that schema. pyarrow has no option to, and would give dictionaries, extension
     types and durations where Spark sees what Parquet's own schema says.
@@ -52,7 +52,7 @@ def _read_metadata(stream: Any) -> Any:
 
 
 def open_reader(stream: Any, metadata: Any, dictionaries: list[int] | None = None) -> Any:
-    """pyarrow's reader. It keeps the leaf columns of these numbers as dictionaries."""
+    """pyarrow's reader. The leaf columns numbered in `dictionaries` stay dictionary-encoded."""
     return pq.ParquetFile(
         stream,
         metadata=metadata,
@@ -67,8 +67,8 @@ def rebase_mode(metadata: Any, rules: Rules, int96: bool) -> str:
     """How Spark treats the file's early dates and times: CORRECTED, LEGACY or EXCEPTION."""
     if rules.rebase_modes is None:
         return "CORRECTED"
-    notes = metadata.metadata or {}
-    if (version := notes.get(b"org.apache.spark.version")) is None:
+    key_values = metadata.metadata or {}
+    if (version := key_values.get(b"org.apache.spark.version")) is None:
         return rules.rebase_modes[int96]
     since, mark = (b"3.1.0", b"legacyINT96") if int96 else (b"3.0.0", b"legacyDateTime")
-    return "LEGACY" if version < since or b"org.apache.spark." + mark in notes else "CORRECTED"
+    return "LEGACY" if version < since or b"org.apache.spark." + mark in key_values else "CORRECTED"

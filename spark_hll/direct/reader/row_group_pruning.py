@@ -11,14 +11,14 @@ from pyarrow import types
 from spark_hll.core.arrays import Bools
 from spark_hll.core.arrow_buffers import is_bytes
 from spark_hll.direct.expressions import operators
-from spark_hll.direct.expressions.tree import Call, Column, Expression, columns_in, evaluate
+from spark_hll.direct.expressions.tree import Call, ColumnRef, Expression, columns_in, evaluate
 from spark_hll.direct.reader.schema_mapping import Match, conformed
 
 _ALWAYS = np.ones(1, bool)
 
 
 class Range(NamedTuple):
-    """What a column holds in each of some pieces. Its ends are NULL where they are not known."""
+    """A column's statistics in each file or row group. An unknown bound is NULL."""
 
     low: pa.Array
     high: pa.Array
@@ -27,13 +27,13 @@ class Range(NamedTuple):
 
 
 class Pieces(NamedTuple):
-    """Files or row groups: the columns that have one value in each, and the ranges of others."""
+    """Files or row groups. `exact` has the columns that are constant within each of them."""
 
-    exact: Mapping[Column, pa.Array]
-    range_of: Callable[[Column], Range | None] = lambda column: None
+    exact: Mapping[ColumnRef, pa.Array]
+    range_of: Callable[[ColumnRef], Range | None] = lambda column: None
 
     def may_give(self, condition: Expression, outcome: bool = True) -> Bools:
-        """In which pieces a row may make the condition true, or false; one answer may serve all."""
+        """Where the condition may have this outcome for some row. Length 1 means everywhere."""
         if self._is_exact(condition):
             values = pc.equal(evaluate(condition, self.exact), outcome)
             return np.asarray(values.fill_null(False).to_numpy(zero_copy_only=False))
@@ -43,9 +43,9 @@ class Pieces(NamedTuple):
         if function is operators.negate:
             return self.may_give(arguments[0], not outcome)
         if function in (operators.all_of, operators.any_of):
-            each = np.broadcast_arrays(*(self.may_give(one, outcome) for one in arguments))
+            answers = np.broadcast_arrays(*(self.may_give(term, outcome) for term in arguments))
             needs_all = outcome == (function is operators.all_of)
-            return np.asarray(np.all(each, axis=0) if needs_all else np.any(each, axis=0))
+            return np.asarray(np.all(answers, axis=0) if needs_all else np.any(answers, axis=0))
         ranges = [found for found in map(self._range, arguments) if found]
         return _may_give(condition, ranges, outcome) if len(ranges) == len(arguments) else _ALWAYS
 
@@ -59,25 +59,25 @@ class Pieces(NamedTuple):
         if isinstance(expression, Call) and expression.function is operators.widen:
             narrow = self._range(expression.arguments[0])
             return narrow and Range(*(operators.widen(end, expression.type) for end in narrow[:2]))
-        return self.range_of(expression) if isinstance(expression, Column) else None
+        return self.range_of(expression) if isinstance(expression, ColumnRef) else None
 
 
 def row_group_range(groups: list[Any], match: Match) -> Range | None:
-    """What the statistics of these row groups say of a field that is not nested."""
-    kind = match.stored.type
+    """The statistics of a leaf field in these row groups."""
+    dtype = match.stored.type
     chunks = [group.column(match.leaf) for group in groups]
-    if not _has_order(kind) or any(chunk.physical_type == "INT96" for chunk in chunks):
+    if not _has_order(dtype) or any(chunk.physical_type == "INT96" for chunk in chunks):
         return None
-    found = [chunk.statistics for chunk in chunks]
+    statistics = [chunk.statistics for chunk in chunks]
     try:
-        low, high = (conformed(_ends(found, end, kind), match) for end in ("min", "max"))
+        low, high = (conformed(_bounds(statistics, end, dtype), match) for end in ("min", "max"))
     except (ValueError, pa.ArrowException):
-        return None  # If the rows have such a value too, reading them says so.
-    if types.is_floating(kind):
-        # Statistics leave NaN out, and it is the highest of all.
+        return None  # If a row has such a value too, reading it raises the error.
+    if types.is_floating(dtype):
+        # Statistics leave NaN out, but for Spark it is the highest value.
         low = pc.if_else(pc.is_nan(low), pa.scalar(None, low.type), low)
         high = pa.nulls(len(high), high.type)
-    nulls = np.array([one.null_count if one and one.has_null_count else -1 for one in found])
+    nulls = np.array([s.null_count if s and s.has_null_count else -1 for s in statistics])
     return Range(low, high, nulls != 0, nulls != [group.num_rows for group in groups])
 
 
@@ -103,15 +103,13 @@ def _less_may_be(outcome: bool, a: pa.Array, b: pa.Array) -> Bools:
     return np.asarray(found.to_numpy(zero_copy_only=False) == outcome)
 
 
-def _has_order(kind: pa.DataType) -> bool:
-    plain = types.is_primitive(kind) and kind != pa.float16()
-    return bool(plain or is_bytes(kind) or types.is_decimal(kind))
+def _has_order(dtype: pa.DataType) -> bool:
+    plain = types.is_primitive(dtype) and dtype != pa.float16()
+    return bool(plain or is_bytes(dtype) or types.is_decimal(dtype))
 
 
-def _ends(statistics: list[Any], end: str, kind: pa.DataType) -> pa.Array:
-    # Python's dates are too few, and its strings must be valid.
-    raw = types.is_temporal(kind) or is_bytes(kind)
-    values = [
-        getattr(one, end + "_raw" * raw) if one and one.has_min_max else None for one in statistics
-    ]
-    return pa.array(values, pa.binary() if is_bytes(kind) else kind)
+def _bounds(statistics: list[Any], end: str, dtype: pa.DataType) -> pa.Array:
+    # Use the raw value where Python's type cannot hold it: a far date, or invalid UTF-8.
+    name = f"{end}_raw" if types.is_temporal(dtype) or is_bytes(dtype) else end
+    values = [getattr(s, name) if s and s.has_min_max else None for s in statistics]
+    return pa.array(values, pa.binary() if is_bytes(dtype) else dtype)

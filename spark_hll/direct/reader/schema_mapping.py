@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from pyarrow import types
 
 from spark_hll.core.arrow_buffers import is_bytes
-from spark_hll.direct.expressions.tree import Column
+from spark_hll.direct.expressions.tree import ColumnRef
 from spark_hll.direct.reader.footers import Footer, rebase_mode
 from spark_hll.direct.scan_spec import Field, Rules, Scan
 from spark_hll.workers.fallback import NeedsSpark
@@ -20,8 +20,8 @@ from spark_hll.workers.fallback import NeedsSpark
 _FIELD_ID = b"PARQUET:field_id"
 # Before these, Spark 2's calendar and time zones differ from today's.
 _FIRST_SAFE_DAY, _FIRST_SAFE_MICROS = -141_427, -2_208_988_800_000_000
-# Families of types that Parquet stores alike, and those that are read as another without loss.
-_SHARE_STORAGE = {"integer", "decimal", "date", "timestamp", "time", "duration"}
+# Type families that Parquet stores alike, and pairs (stored, wanted) that convert without loss.
+_STORED_AS_NUMBERS = {"integer", "decimal", "date", "timestamp", "time", "duration"}
 _CONVERSIONS = {
     *(("integer", wider) for wider in ("float", "decimal", "duration")),
     ("float", "integer"),
@@ -51,35 +51,35 @@ class Match(NamedTuple):
     calendar: str = "CORRECTED"
 
     def walk(self) -> Iterator[Match]:
-        """The parts of it that are read from one leaf column each."""
+        """The matches in it that are each read from one leaf column."""
         found = list(filter(None, self.children))
         if not found:
-            yield self  # Of a struct, any leaf tells where it is NULL.
+            yield self  # For a struct, any leaf shows where it is NULL.
         for child in found:
             yield from child.walk()
 
 
-class Layout:
+class FileColumns:
     """Where the columns of a scan lie in one file.
 
     Attributes
     ----------
     constants
-        The one value of each column that the file lacks, or that its partition gives.
+        The value of each partition column, and of each column that the file lacks.
     paths
         For each other column, the matches from the top of the schema down to it.
     """
 
     def __init__(self, scan: Scan, footer: Footer, partition: dict[str, pa.Array]) -> None:
         matcher = _Matcher(footer, scan.rules)
-        self.constants: dict[Column, pa.Array] = {}
-        self.paths: dict[Column, list[Match]] = {}
+        self.constants: dict[ColumnRef, pa.Array] = {}
+        self.paths: dict[ColumnRef, list[Match]] = {}
         for column in scan.columns:
             if column.name in partition:
                 self.constants[column] = partition[column.name]
                 continue
             field = scan.fields[column.name]
-            path = [matcher.find(_only(field, column.steps), list(footer.schema), 0)]
+            path = [matcher.find(_pruned(field, column.steps), list(footer.schema), 0)]
             while path[-1] and len(path) <= len(column.steps):
                 path += path[-1].children
             if path[-1]:
@@ -94,7 +94,7 @@ class Layout:
         """The numbers of the leaf columns to read."""
         return sorted({part.leaf for path in self.paths.values() for part in path[-1].walk()})
 
-    def columns(self, batch: pa.RecordBatch) -> dict[Column, pa.Array]:
+    def columns(self, batch: pa.RecordBatch) -> dict[ColumnRef, pa.Array]:
         """Each column, from a batch of the leaves. Strings may still be dictionaries."""
         columns = dict(self.constants)
         for column, path in self.paths.items():
@@ -111,30 +111,30 @@ class _Matcher:
     def __init__(self, footer: Footer, rules: Rules) -> None:
         self._metadata, self._schema, self._rules = footer.metadata, footer.schema, rules
 
-    def find(self, field: Field, among: Sequence[pa.Field], first_leaf: int) -> Match | None:
-        places = self._places(field, among)
-        if len(places) > 1:
-            raise NeedsSpark(f"it has two columns that stand for {among[places[0]].name!r}")
-        if not places:
+    def find(self, field: Field, siblings: Sequence[pa.Field], first_leaf: int) -> Match | None:
+        positions = self._positions(field, siblings)
+        if len(positions) > 1:
+            raise NeedsSpark(f"it has two columns that match {siblings[positions[0]].name!r}")
+        if not positions:
             return None
-        leaf = first_leaf + sum(map(_leaf_count, among[: places[0]]))
-        return self._match(field, among[places[0]], leaf)
+        leaf = first_leaf + sum(map(_leaf_count, siblings[: positions[0]]))
+        return self._match(field, siblings[positions[0]], leaf)
 
-    def _places(self, field: Field, among: Sequence[pa.Field]) -> list[int]:
+    def _positions(self, field: Field, siblings: Sequence[pa.Field]) -> list[int]:
         if field.id is not None and any(map(_has_id, self._schema)):
-            return [place for place, stored in enumerate(among) if _id(stored) == field.id]
+            return [index for index, stored in enumerate(siblings) if _id(stored) == field.id]
         if field.names is None:
             raise NeedsSpark("it has no field ids, by which the table names its columns")
-        names = [stored.name for stored in among]
-        exact = [place for place, name in enumerate(names) if name in field.names]
+        names = [stored.name for stored in siblings]
+        exact = [index for index, name in enumerate(names) if name in field.names]
         if exact or self._rules.case_sensitive:
             return exact
         lowered = [name.lower() for name in field.names]
-        return [place for place, name in enumerate(names) if name.lower() in lowered]
+        return [index for index, name in enumerate(names) if name.lower() in lowered]
 
     def _match(self, field: Field, stored: pa.Field, leaf: int) -> Match | None:
         if types.is_null(stored.type):
-            # It is there, so a default does not apply.
+            # The file has the column, so its default does not apply.
             return None if field.children else Match(field, stored, leaf, ())
         _check_type(stored, field.type)
         inner = _children(stored)
@@ -142,8 +142,8 @@ class _Matcher:
             return Match(field, stored, leaf, (self._match(field.children[0], inner[0], leaf),))
         if types.is_struct(field.type):
             children = tuple(self.find(child, inner, leaf) for child in field.children)
-            bare = not any(self._places(child, inner) for child in field.children)
-            if bare and self._rules.nulls_bare_structs:
+            all_missing = not any(self._positions(child, inner) for child in field.children)
+            if all_missing and self._rules.nulls_missing_structs:
                 return None
             return Match(field, stored, leaf, children)
         return Match(field, stored, leaf, (), self._calendar(stored, field.type, leaf))
@@ -152,49 +152,49 @@ class _Matcher:
         if not (types.is_date(stored.type) or (types.is_timestamp(wanted) and wanted.tz)):
             return "CORRECTED"
         int96 = self._metadata.schema.column(leaf).physical_type == "INT96"
-        foreign = not (self._metadata.created_by or "").startswith("parquet-mr")
-        if int96 and foreign and self._rules.converts_int96:
+        other_writer = not (self._metadata.created_by or "").startswith("parquet-mr")
+        if int96 and other_writer and self._rules.converts_int96:
             raise NeedsSpark("spark.sql.parquet.int96TimestampConversion changes its timestamps")
         return rebase_mode(self._metadata, self._rules, int96)
 
 
-def conformed(values: pa.Array, match: Match | None, kind: pa.DataType = None) -> pa.Array:
-    """A file's values in the table's type; NULLs of that `kind` where nothing matched."""
-    kind = match.field.type if match else kind
+def conformed(values: pa.Array, match: Match | None, dtype: pa.DataType = None) -> pa.Array:
+    """A file's values in the table's type; NULLs of `dtype` where nothing matched."""
+    dtype = match.field.type if match else dtype
     if match is None or types.is_null(values.type):
-        return pa.nulls(len(values), kind)
+        return pa.nulls(len(values), dtype)
     if isinstance(values.type, pa.BaseExtensionType):
         values = values.storage
     if types.is_dictionary(values.type):
         return pa.DictionaryArray.from_arrays(
             values.indices, conformed(values.dictionary, match), safe=False
         )
-    if types.is_struct(kind):
+    if types.is_struct(dtype):
         children = [
             conformed(_child(values, child) if child else values, child, field.type)
-            for child, field in zip(match.children, kind, strict=True)
+            for child, field in zip(match.children, dtype, strict=True)
         ]
-        return pa.StructArray.from_arrays(children, fields=list(kind), mask=values.is_null())
-    if types.is_list(kind):
+        return pa.StructArray.from_arrays(children, fields=list(dtype), mask=values.is_null())
+    if types.is_list(dtype):
         offsets = np.append(0, np.cumsum(values.value_lengths().fill_null(0))).astype(np.int32)
-        elements = conformed(values.flatten(), match.children[0], kind.value_type)
+        elements = conformed(values.flatten(), match.children[0], dtype.value_type)
         return pa.ListArray.from_arrays(offsets, elements, mask=values.is_null())
     if match.calendar != "CORRECTED":
-        _refuse_ancient(values, match)
-    if values.type == kind:
+        _refuse_early_dates(values, match)
+    if values.type == dtype:
         return values
-    if is_bytes(kind):  # Spark does not ask whether a string is valid UTF-8.
-        return pa.concat_arrays([values]).cast(pa.binary()).view(kind)
-    if types.is_timestamp(values.type) and types.is_integer(kind):
-        return values.view(kind)
-    return values.cast(kind)
+    if is_bytes(dtype):  # Spark does not ask whether a string is valid UTF-8.
+        return pa.concat_arrays([values]).cast(pa.binary()).view(dtype)
+    if types.is_timestamp(values.type) and types.is_integer(dtype):
+        return values.view(dtype)
+    return values.cast(dtype)
 
 
-def _only(field: Field, steps: tuple[int, ...]) -> Field:
-    """A struct without the fields that lie off the way."""
+def _pruned(field: Field, steps: tuple[int, ...]) -> Field:
+    """A struct with only the nested field that `steps` lead to."""
     if not steps:
         return field
-    return field._replace(children=(_only(field.children[steps[0]], steps[1:]),))
+    return field._replace(children=(_pruned(field.children[steps[0]], steps[1:]),))
 
 
 def _child(struct: pa.Array, match: Match) -> pa.Array:
@@ -202,8 +202,8 @@ def _child(struct: pa.Array, match: Match) -> pa.Array:
 
 
 def _children(stored: pa.Field) -> list[pa.Field]:
-    kind = getattr(stored.type, "storage_type", stored.type)
-    return [kind.field(index) for index in range(kind.num_fields)]
+    dtype = getattr(stored.type, "storage_type", stored.type)
+    return [dtype.field(index) for index in range(dtype.num_fields)]
 
 
 def _leaf_count(stored: pa.Field) -> int:
@@ -220,30 +220,30 @@ def _has_id(stored: pa.Field) -> bool:
 
 def _check_type(stored: pa.Field, wanted: pa.DataType) -> None:
     """Accept only casts that keep every value or else fail."""
-    kind = getattr(stored.type, "storage_type", stored.type)
-    held, asked = _family(kind), _family(wanted)
-    rounds = held == asked == "float" and kind.bit_width > wanted.bit_width
+    dtype = getattr(stored.type, "storage_type", stored.type)
+    held, asked = _family(dtype), _family(wanted)
+    rounds = held == asked == "float" and dtype.bit_width > wanted.bit_width
     needs_zone = held == "date" and asked == "timestamp" and wanted.tz
-    as_nanos = held == "timestamp" and kind.unit == "ns" and wanted == pa.int64()
+    as_nanos = held == "timestamp" and dtype.unit == "ns" and wanted == pa.int64()
     if as_nanos or (
         (held == asked or (held, asked) in _CONVERSIONS) and not (rounds or needs_zone)
     ):
         return
-    clash = f"its column {stored.name!r} holds {kind}, but other files hold {wanted}"
-    if {held, asked} <= _SHARE_STORAGE or {held, asked} == {"decimal", "bytes"}:
+    clash = f"its column {stored.name!r} holds {dtype}, but other files hold {wanted}"
+    if {held, asked} <= _STORED_AS_NUMBERS or {held, asked} == {"decimal", "bytes"}:
         raise NeedsSpark(clash)  # Spark may take the stored numbers or bytes as they are.
     raise TypeError(f"{clash}; cast them to one type with Spark and use hll.sketch")
 
 
-def _family(kind: pa.DataType) -> str:
-    if is_bytes(kind):
+def _family(dtype: pa.DataType) -> str:
+    if is_bytes(dtype):
         return "bytes"
-    if types.is_integer(kind) or types.is_floating(kind):
-        return "integer" if types.is_integer(kind) else "float"
-    return re.split(r"[^a-z]", str(kind))[0]
+    if types.is_integer(dtype) or types.is_floating(dtype):
+        return "integer" if types.is_integer(dtype) else "float"
+    return re.split(r"[^a-z]", str(dtype))[0]
 
 
-def _refuse_ancient(values: pa.Array, match: Match) -> None:
+def _refuse_early_dates(values: pa.Array, match: Match) -> None:
     is_date = types.is_date(values.type)
     ticks = values.view(pa.int32()) if is_date else values.cast(match.field.type).view(pa.int64())
     if (pc.min(ticks).as_py() or 0) < (_FIRST_SAFE_DAY if is_date else _FIRST_SAFE_MICROS):

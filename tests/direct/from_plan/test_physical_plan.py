@@ -10,6 +10,7 @@ from tests.support import (
     assert_direct,
     assert_equal_results,
     assert_fallback,
+    is_read_directly,
     needs_classic,
     needs_collations,
     only,
@@ -73,6 +74,7 @@ def test_users_by_day_and_country(events):
     by = [F.to_date("at"), "c"]
     assert len(assert_direct(recent, "user", by)) == 31
     counts = hll.count_distinct(recent, "user", by=by, confidence=0.9, direct=True)
+    assert is_read_directly(counts)
     assert_equal_results(counts, hll.count_distinct(recent, "user", by=by, confidence=0.9))
 
 
@@ -134,7 +136,7 @@ def test_what_spark_prunes_is_not_read(spark, tmp_path):
 
 
 @needs_classic
-def test_a_file_that_spark_would_cut_is_read_whole(spark, tmp_path, session_settings):
+def test_a_file_that_spark_would_split_is_read_whole(spark, tmp_path, session_settings):
     session_settings("spark.sql.files.maxPartitionBytes", "2000")
     write(tmp_path / "a.parquet", {"row_group_size": 100}, n=range(1000))
     assert assert_direct(spark.read.parquet(str(tmp_path)), "n") == [(stored(range(1000)),)]
@@ -142,11 +144,13 @@ def test_a_file_that_spark_would_cut_is_read_whole(spark, tmp_path, session_sett
 
 @needs_classic
 @needs_collations
-def test_collated_labels_are_grouped_here_and_compared_by_spark(spark, tmp_path):
+def test_collated_strings_are_grouped_directly_but_compared_by_spark(spark, tmp_path):
     names = spark.range(4).selectExpr("id", "collate(IF(id < 2, 'a', 'A'), 'UTF8_LCASE') AS name")
     names.write.parquet(str(tmp_path / "t"))
     df = spark.read.parquet(str(tmp_path / "t"))
-    assert only(hll.sketch(df, "id", by="name", direct=True))[1] == stored(range(4))
+    grouped = hll.sketch(df, "id", by="name", direct=True)
+    assert is_read_directly(grouped)
+    assert only(grouped)[1] == stored(range(4))
     assert assert_fallback(df.where("name = 'a'"), "id", reason="collate") == [(stored(range(4)),)]
 
 
@@ -168,7 +172,7 @@ def test_collated_labels_are_grouped_here_and_compared_by_spark(spark, tmp_path)
         (lambda df: df.sparkSession.range(5), "Range"),
     ],
 )
-def test_anything_else_takes_the_usual_route(events, change, reason):
+def test_anything_else_falls_back_to_spark(events, change, reason):
     assert_fallback(change(events), "id", reason=reason)
 
 
@@ -213,7 +217,7 @@ def test_the_result_is_a_dataframe_like_any_other(spark, events):
 
 @portable
 @pytest.mark.skipif(not ON_CONNECT, reason="classic Spark reads directly")
-def test_connect_takes_the_usual_route(events):
+def test_connect_falls_back_to_spark(events):
     assert_fallback(events, "user", "land", reason="Connect")
 
 
