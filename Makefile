@@ -13,19 +13,27 @@ DEMO := .venv-demo/bin
 LAKE := .venv-lake/bin
 JARS := .venv-lake/jars
 PEERS := .venv/peers
+MAIN_TESTS = --numprocesses $(PROCESSES) --dist worksteal --ignore tests/deployment
 PIP := -m pip install --quiet --disable-pip-version-check --no-compile
 # Modules are compiled on first use. Unless that is kept, each Spark worker compiles pandas anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: peers demo test test-deployment test-connect test-oldest test-lake test-peers test-matrix lint format paper bench
+.PHONY: peers demo test coverage test-deployment test-connect test-oldest test-lake test-peers test-matrix lint format paper bench
 
 demo: $(DEMO)/.ready
 	@$(DEMO)/spark-hll demo $(ARGS)
 
 test: $(NEWEST)/.ready
-	$(NEWEST)/pytest --numprocesses $(PROCESSES) --dist worksteal --ignore tests/deployment $(ARGS)
+	$(NEWEST)/pytest $(MAIN_TESTS) $(ARGS)
 
-# Apart, since these need git and a package index, and start a cluster that takes every core.
+# Line coverage of the tests that `make test` runs.
+coverage: $(NEWEST)/.ready
+	$(NEWEST)/coverage erase
+	COVERAGE_FILE=$(abspath .coverage) $(NEWEST)/coverage run -m pytest $(MAIN_TESTS) $(ARGS)
+	$(NEWEST)/coverage combine --quiet
+	$(NEWEST)/coverage report --show-missing --skip-covered
+
+# Separate, because these need git and a package index, and start a cluster that takes every core.
 test-deployment: $(NEWEST)/.ready
 	$(NEWEST)/pytest tests/deployment $(ARGS)
 

@@ -36,6 +36,8 @@ CASES = [
     ("legacy.timeParserPolicy", "LEGACY", {"v=2024-1-1/a": ()}, None),
     ("files.ignoreMissingFiles", " TRUE ", {"a": (None, [1])}, "ignoreMissingFiles"),
 ]
+# Under these, Spark must list the files, and only classic Spark shows us its list.
+LISTED_BY_SPARK = ("legacy.timeParserPolicy", "files.ignoreInvalid", "files.ignoredPath")
 if SPARK_VERSION >= (4, 0):
     CASES += [("files.ignoreInvalidPartitionPaths", "true", {"v=1/a": (), "x/v=2/a": ()}, None)]
 if SPARK_VERSION >= (4, 1):
@@ -62,7 +64,8 @@ def test_setting(spark, tmp_path, session_settings, name, value, files, reason):
             tmp_path / f"{file}.parquet", options, n=[number], **({"v": values} if content else {})
         )
     session_settings(f"spark.sql.{name}", value)
-    assert_same_as_spark(spark, tmp_path, "n", by="v", direct=not reason)
+    direct = not reason and not (ON_CONNECT and name.startswith(LISTED_BY_SPARK))
+    assert_same_as_spark(spark, tmp_path, "n", by="v", direct=direct)
     df = spark.read.parquet(str(tmp_path))
     if reason or ON_CONNECT:
         assert_fallback(df, "n", by="v", reason="Connect" if ON_CONNECT else reason)
