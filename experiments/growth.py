@@ -70,7 +70,7 @@ def score(case: History, trials: int) -> Score:
         history = union([b, c])
         found = estimators.growth(a, b, history)
         rise = estimators.estimate(union([a, history])) - estimators.estimate(history)
-        _, _, lower, upper = np.rint(estimators.newcomers_again(a, d, history))
+        _, _, lower, upper = np.rint(estimators.new_cohort_retention(a, d, history))
         extra = {"rise": np.rint(rise), "cohort_lower": lower, "cohort_upper": upper}
         batches.append(found | extra)
     fields = {name: np.hstack([batch[name] for batch in batches]) for name in batches[0]}

@@ -4,7 +4,7 @@
 # MAGIC Read each day's events once, and answer every question from a small table of sketches.
 # MAGIC This notebook makes its own events, and writes two Delta tables in `spark_hll_demo`.
 # MAGIC
-# MAGIC Build the wheel with `pip wheel --no-deps .`, upload it, and put its folder in the next cell.
+# MAGIC Build the wheel with `pip wheel --no-deps .`, upload it, and name its folder below.
 
 # COMMAND ----------
 

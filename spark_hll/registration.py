@@ -6,10 +6,11 @@ from typing import Any
 from pyspark.sql import DataFrame, SparkSession
 
 from spark_hll.aggregate.api import count_distinct, merge, sketch
+from spark_hll.analysis.cumulative import cumulative
 from spark_hll.analysis.growth import growth
 from spark_hll.analysis.overlap import overlap
 from spark_hll.analysis.retention import retention
-from spark_hll.analysis.rolling import cumulative, rolling
+from spark_hll.analysis.rolling import rolling
 from spark_hll.analysis.similarity_join import similarity_join
 from spark_hll.analysis.venn import venn
 from spark_hll.spark import udfs

@@ -5,7 +5,6 @@ from functools import partial
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from spark_hll.analysis.cumulative import cumulative as cumulative
 from spark_hll.analysis.inputs import Timeline
 from spark_hll.analysis.periods import Moment, check_period_count
 from spark_hll.spark.arguments import ColumnOrName, Columns

@@ -11,15 +11,16 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from spark_hll import functions as H
 from spark_hll.analysis.inputs import LabelledSets, labelled_sets
 from spark_hll.core.arrays import Bytes, distinct_values
 from spark_hll.core.formats import Stored, mixed_formats, scheme_of
 from spark_hll.core.sketch_column import decoded_at, precision_of_rank
 from spark_hll.estimators import lsh
+from spark_hll.spark import udfs
 from spark_hll.spark.arguments import ColumnOrName
 from spark_hll.spark.group_by import aggregated
-from spark_hll.spark.native_aggregates import common_ground
+from spark_hll.spark.native_aggregates import rank_and_formats
+from spark_hll.workers import kernels
 from spark_hll.workers.arrow_batches import Batches
 from spark_hll.workers.import_cache import as_task
 
@@ -60,7 +61,9 @@ def similarity_join(
         candidates(left, right, float(threshold))
         .join(left.rows.toDF("a", "sketch_a"), "a")
         .join(right.rows.toDF("b", "sketch_b"), "b")
-        .select("a", "b", H.joint("sketch_a", "sketch_b").alias("joint"))
+        .select(
+            "a", "b", udfs.apply(kernels.joint, F.col("sketch_a"), F.col("sketch_b")).alias("joint")
+        )
         .select("a", "b", "joint.*")
         .where(F.col("jaccard") >= float(threshold))
     )
@@ -70,7 +73,7 @@ def candidates(left: LabelledSets, right: LabelledSets, threshold: float) -> Dat
     """The pairs of labels `a` and `b` that are worth a joint estimate."""
     tables = [left] if right is left else [left, right]
     sketches = _union([table.rows for table in tables], "sketch")
-    common_scheme = sketches.agg(*common_ground(F.col("sketch")))
+    common_scheme = sketches.agg(*rank_and_formats(F.col("sketch")))
     fingerprints = [_fingerprints(table, common_scheme, threshold) for table in tables]
     bands = list(map(_bands, fingerprints))
     joinable, crowded = _joinable_and_crowded(_union(bands, "band"))

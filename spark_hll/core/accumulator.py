@@ -14,7 +14,7 @@ from spark_hll.core.coupon_buffer import (
     groups_of,
     tag_coupons,
 )
-from spark_hll.core.ragged import places_in_runs, ragged_range, run_starts
+from spark_hll.core.ragged import positions_in_runs, ragged_range, run_starts
 from spark_hll.core.registers import raise_registers
 from spark_hll.core.schemes import Scheme
 from spark_hll.core.sketches import Sketches
@@ -239,7 +239,7 @@ def _max_by_group(groups: Ints, registers: Bytes) -> tuple[Ints, Bytes]:
         runs = np.split(order, np.flatnonzero(first)[1:])
         return groups[order[first]], np.array([registers[run].max(axis=0) for run in runs])
     groups, registers = groups[order], registers[order]
-    places = places_in_runs(first)
+    places = positions_in_runs(first)
     step = 1
     while len(sources := np.flatnonzero(places % (2 * step) == step)):
         merged = registers[sources]

@@ -23,7 +23,7 @@ def run_starts(values: NDArray[Any]) -> Bools:
     return starts
 
 
-def places_in_runs(starts: Bools) -> Ints:
+def positions_in_runs(starts: Bools) -> Ints:
     """Each element's position in its run, from 0."""
     positions = np.arange(len(starts))
     return positions - np.maximum.accumulate(np.where(starts, positions, 0))

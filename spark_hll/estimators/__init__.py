@@ -4,7 +4,7 @@ Results are unrounded, and each depends only on its own sketches. docs/estimator
 methods.
 """
 
-from spark_hll.estimators.joint.growth_accounting import GROWTH_FIELDS, growth, newcomers_again
+from spark_hll.estimators.joint.growth_accounting import GROWTH_FIELDS, growth, new_cohort_retention
 from spark_hll.estimators.joint.many_sets import intersection, segment, venn
 from spark_hll.estimators.joint.set_expressions import Segment
 from spark_hll.estimators.joint.two_sets import joint_estimate, joint_pairs
@@ -36,7 +36,7 @@ __all__ = [
     "intersection",
     "joint_estimate",
     "joint_pairs",
-    "newcomers_again",
+    "new_cohort_retention",
     "segment",
     "venn",
 ]

@@ -87,14 +87,13 @@ def map_runs(
     function: RunFunction,
     types: Sequence[T.DataType],
     check_length: Callable[[int], None] = lambda length: None,
-    prepare: Callable[[Batches], Batches] = iter,
 ) -> DataFrame:
     """Apply a function to whole runs. A run is all the rows with equal keys, sorted by `order`.
 
-    Before a run is in memory, `prepare` can shorten it and `check_length` can refuse it.
+    `check_length` can refuse a run before all of it is in memory.
     """
     return _mark_runs(df, keys, order).mapInArrow(
-        as_task(lambda batches: over_runs(prepare(batches), function, check_length)),
+        as_task(lambda batches: over_runs(batches, function, check_length)),
         schema_by_position(types),
     )
 

@@ -64,7 +64,7 @@ def or_empty(sketch: Column, scheme: Scheme | None = None) -> Column:
     return F.coalesce(sketch, _empty(scheme or Scheme(DEFAULT_PRECISION)))
 
 
-def common_ground(column: Column) -> list[Column]:
+def rank_and_formats(column: Column) -> list[Column]:
     """Two aggregates: the lowest `rank` of the sketches, and the `formats` that they are in."""
     name = format_name(column)
     rank = F.when(name == Scheme.name, _rank(column))

@@ -1,6 +1,5 @@
 """Ask a session what it has, where classic Spark, Connect and serverless answer differently."""
 
-import math
 from contextlib import suppress
 from typing import Any
 
@@ -62,13 +61,3 @@ def release_checkpoint(df: DataFrame) -> None:
 
         with suppress(Py4JError):  # Forbidden on some clusters, or it was not a checkpoint.
             df._jdf.queryExecution().logical().rdd().unpersist(False)
-
-
-def source_bytes(df: DataFrame) -> float:
-    """Spark's guess at the size of the tables that a DataFrame reads; infinite if it has none."""
-    with suppress(Exception):  # Connect shows no plan, and some sources tell no size.
-        if spark_context(df.sparkSession):
-            leaves = df._jdf.queryExecution().analyzed().collectLeaves()
-            sizes = (leaves.apply(n).computeStats().sizeInBytes() for n in range(leaves.size()))
-            return sum(int(size if isinstance(size, int) else size.toString()) for size in sizes)
-    return math.inf

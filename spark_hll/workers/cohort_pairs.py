@@ -46,7 +46,7 @@ def compare_cohorts(
         later = _activity_rows(tiles, sort_keys, sort_keys[cohorts] + pair_offsets)
         if only_new:
             sets = sketches.take(cohorts), sketches.take(later), tiles.history.take(cohorts)
-            sizes = [tiles.size.take(cohorts), *kernels.newcomers_again(*sets)]
+            sizes = [tiles.size.take(cohorts), *kernels.new_cohort_retention(*sets)]
         else:
             sizes = _sizes_of_active(sketches, cohorts, later)
         groups_and_period = [column.take(cohorts) for column in (*groups, tiles.period)]

@@ -14,7 +14,7 @@ from spark_hll.core.accumulator import Accumulator
 from spark_hll.core.arrays import Bools, Floats
 from spark_hll.core.arrow_buffers import is_list, list_owners, nulls
 from spark_hll.core.formats import Stored, encode
-from spark_hll.core.hashing.keys import stand_ins
+from spark_hll.core.hashing.keys import hash_preimages
 from spark_hll.core.registers import DEFAULT_PRECISION, check_precision
 from spark_hll.core.schemes import Scheme
 from spark_hll.core.sketches import Sketches
@@ -39,7 +39,7 @@ def merge_agg(sketch: pa.Array) -> bytes:
 
 def key(first: pa.Array, *others: pa.Array) -> pa.Array:
     """Bytes that any DataSketches aggregate hashes as we hash each row's key."""
-    return stand_ins([first, *others])
+    return hash_preimages([first, *others])
 
 
 def merge(first: pa.Array, *others: pa.Array) -> pa.Array:
@@ -143,10 +143,10 @@ def growth(now: pa.Array, last: pa.Array, history: pa.Array) -> dict[str, pa.Arr
     return dict(zip(names, map(counts, figures), strict=True))
 
 
-def newcomers_again(first: pa.Array, later: pa.Array, history: pa.Array) -> list[pa.Array]:
+def new_cohort_retention(first: pa.Array, later: pa.Array, history: pa.Array) -> list[pa.Array]:
     """The cohort fields for those who are new in `first` and return in `later`. NULL is empty."""
     sets = [_union_or_empty([column]) for column in (first, later, history)]
-    figures = _by_row(sets, len(COHORT_FIELDS), estimators.newcomers_again)
+    figures = _by_row(sets, len(COHORT_FIELDS), estimators.new_cohort_retention)
     return list(map(counts, figures))
 
 

@@ -13,7 +13,7 @@ from spark_hll.core.accumulator import Accumulator, results
 from spark_hll.core.arrays import Bools, Ints, slices_by_weight
 from spark_hll.core.arrow_buffers import fixed_values
 from spark_hll.core.formats import Stored, common_scheme_by_row, encode
-from spark_hll.core.ragged import places_in_runs, run_starts, totals
+from spark_hll.core.ragged import positions_in_runs, run_starts, totals
 from spark_hll.core.schemes import Scheme
 from spark_hll.core.sketch_column import as_binary, by_scheme, decoded_at
 from spark_hll.workers.arrow_batches import Batches, concat, gathered
@@ -127,7 +127,7 @@ def _window_steps(starts: Bools, offsets: Ints, length: int) -> list[MergeStep]:
 
 def scan_steps(rows: Ints, starts: Bools) -> list[MergeStep]:
     """The Brent–Kung prefix scan: with 2 merges a row, each gets all earlier rows of its run."""
-    positions = places_in_runs(starts) + 1
+    positions = positions_in_runs(starts) + 1
     strides = [1 << power for power in range(int(positions.max(initial=1)).bit_length() - 1)]
     up_sweep = [(s, positions % (2 * s) == 0) for s in strides]
     down_sweep = [(s, (positions % (2 * s) == s) & (positions > s)) for s in reversed(strides)]

@@ -101,8 +101,8 @@ def test_every_key_type_hashes_as_in_memory(spark, session_settings):
     expected = [*(stored([value]) for _, value in cases.values()), stored([("a", 1)])]
     values = spark.range(0, 2, 1, 1)
     assert only(hll.sketch(values, keys)) == tuple(expected)
-    stand_ins = [H.key(*key) if isinstance(key, list) else H.key(key) for key in keys.values()]
-    assert only(values.agg(*map(H.sketch_agg, stand_ins))) == tuple(expected)
+    hash_preimages = [H.key(*key) if isinstance(key, list) else H.key(key) for key in keys.values()]
+    assert only(values.agg(*map(H.sketch_agg, hash_preimages))) == tuple(expected)
 
 
 def test_invalid_utf8_keeps_its_bytes_on_both_routes(spark):

@@ -17,7 +17,7 @@ from spark_hll.core.formats.binary_column import HeaderFacts, Spans, joined, pie
 from spark_hll.core.formats.bit_packing import pack, unpack
 from spark_hll.core.formats.foreign import Foreign
 from spark_hll.core.hashing.murmur64 import murmur64
-from spark_hll.core.ragged import places_in_runs, ragged_range, run_starts, running_sums, totals
+from spark_hll.core.ragged import positions_in_runs, ragged_range, run_starts, running_sums, totals
 from spark_hll.core.registers import COUPON_PRECISION, coupon_slots, coupon_values
 from spark_hll.core.sketches import Sketches
 
@@ -145,7 +145,7 @@ def _read_runs(spans: Spans) -> tuple[Ints, Coupons]:
     looks_long = body >> 6 == _LONG_ZEROS >> 6
     starts = run_starts(looks_long)
     starts[ends[:-1]] = True
-    is_long = looks_long & (places_in_runs(starts) % 2 == 0)
+    is_long = looks_long & (positions_in_runs(starts) % 2 == 0)
     spans.refuse(is_long[ends - 1], "it is truncated, within a run")
     is_second = np.roll(is_long, 1)
     has_values = (body >= _VALUES) & ~is_second
@@ -181,7 +181,7 @@ def _write_runs(counts: Ints, indices: Ints, values: Bytes) -> tuple[Bytes, Ints
     firsts = (ends - counts) + np.arange(len(counts))
     zeros[firsts] = indices[firsts]
 
-    opens = places_in_runs((zeros > 0) | run_starts(values)) % _VALUE_RUN == 0
+    opens = positions_in_runs((zeros > 0) | run_starts(values)) % _VALUE_RUN == 0
     repeats = np.zeros(len(values), np.int64)
     repeats[opens] = np.diff(np.flatnonzero(opens), append=len(values))
     is_long = zeros > _SHORT_RUN

@@ -49,7 +49,7 @@ def coupon_blocks(
         yield _block_coupons(block, lowest_register())
 
 
-def stand_ins(parts: Sequence[pa.Array]) -> pa.Array:
+def hash_preimages(parts: Sequence[pa.Array]) -> pa.Array:
     """For each row, 16 bytes that have the same hash as its key. NULL if it is not counted."""
     words = np.empty((len(parts[0]), 2), np.uint64)
     missing = np.zeros(len(words), bool)

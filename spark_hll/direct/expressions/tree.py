@@ -51,7 +51,6 @@ class Call:
 
 
 Expression: TypeAlias = ColumnRef | Literal | Call
-Column = ColumnRef
 
 TRUE = Literal(pa.array([True]))
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from pyspark.sql import types as T
 
-from spark_hll.direct.expressions.tree import Column
+from spark_hll.direct.expressions.tree import ColumnRef
 from spark_hll.direct.reader_settings import Settings
 from spark_hll.direct.spark_types import arrow_type
 from spark_hll.spark.arguments import check_type, missing_column, name_parts
@@ -14,7 +14,7 @@ from spark_hll.spark.arguments import check_type, missing_column, name_parts
 class FoundColumn(NamedTuple):
     """A column or nested field: as a scan reads it, and as `select` would name and type it."""
 
-    expression: Column
+    expression: ColumnRef
     field: T.StructField
 
 
@@ -42,5 +42,5 @@ class TableColumns:
             dtype = fields[positions[-1]].dataType
             fields = dtype.fields if isinstance(dtype, T.StructType) else []
         check_type(parts[-1], dtype, as_key=as_key)
-        column = Column(self.fields[positions[0]].name, arrow_type(dtype), tuple(positions[1:]))
+        column = ColumnRef(self.fields[positions[0]].name, arrow_type(dtype), tuple(positions[1:]))
         return FoundColumn(column, T.StructField(parts[-1], dtype))

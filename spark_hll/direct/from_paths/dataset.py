@@ -11,7 +11,7 @@ import numpy as np
 from pyspark.sql import DataFrame, SparkSession
 
 from spark_hll.direct import footer_check
-from spark_hll.direct.expressions.tree import TRUE, Column, Expression, columns_in
+from spark_hll.direct.expressions.tree import TRUE, ColumnRef, Expression, columns_in
 from spark_hll.direct.from_paths import partition_inference, where_binder
 from spark_hll.direct.from_paths.column_lookup import TableColumns
 from spark_hll.direct.from_paths.schema_inference import inferred_fields
@@ -93,7 +93,9 @@ class ParquetDataset:
         fields = inferred_fields(footers, self._partitions.fields, self.settings)
         return TableColumns(fields, self.settings, hint)
 
-    def scan(self, columns: TableColumns, outputs: list[Column], where: ParsedWhere | None) -> Scan:
+    def scan(
+        self, columns: TableColumns, outputs: list[ColumnRef], where: ParsedWhere | None
+    ) -> Scan:
         """`SELECT outputs WHERE where`, for a table with these columns."""
         condition: Expression = TRUE
         if where:

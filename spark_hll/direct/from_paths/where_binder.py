@@ -14,7 +14,7 @@ from spark_hll.direct.expressions import casts, operators
 from spark_hll.direct.expressions.timezones import INSTANT, WALL_TIME, Zone
 from spark_hll.direct.expressions.tree import (
     Call,
-    Column,
+    ColumnRef,
     Expression,
     Literal,
     compared,
@@ -74,7 +74,7 @@ class _Binder:
             return self._with_sql_meaning(node) or self._with_arrow_meaning(node)
         return self._column(node) if isinstance(node, list) else Literal(_in_spark_type(node))
 
-    def _column(self, parts: list[str]) -> Column:
+    def _column(self, parts: list[str]) -> ColumnRef:
         # Checked like a key, because Arrow would compare collated strings by their bytes.
         return self.columns.find_nested(parts, as_key=True).expression
 

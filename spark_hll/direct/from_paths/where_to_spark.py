@@ -7,19 +7,18 @@ from functools import partial
 from typing import Any
 
 import pyarrow as pa
-from pyspark.sql import Column as SparkColumn
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 from pyspark.sql.pandas.types import from_arrow_type
 
 from spark_hll.direct.expressions import operators
-from spark_hll.direct.expressions.tree import Call, Column, Expression, Literal, holds, joined
+from spark_hll.direct.expressions.tree import Call, ColumnRef, Expression, Literal, holds, joined
 from spark_hll.spark.arguments import quoted
 from spark_hll.workers.arrow_batches import Batches, column_names
 from spark_hll.workers.import_cache import as_task
 
-_OPERATORS: dict[Any, Callable[..., SparkColumn]] = {
+_OPERATORS: dict[Any, Callable[..., Column]] = {
     operators.equal: operator.eq,
     operators.less: operator.lt,
     operators.negate: operator.invert,
@@ -47,13 +46,13 @@ def filtered(df: DataFrame, condition: Expression, wanted: Sequence[str]) -> Dat
 
 
 def _filtered_in_task(df: DataFrame, condition: Expression, wanted: list[str]) -> DataFrame:
-    computed: dict[Column, SparkColumn] = {}
+    computed: dict[ColumnRef, Column] = {}
 
     def with_sql_as_columns(expression: Expression) -> Expression:
         if isinstance(expression, Call) and not _is_sql(expression):
             arguments = tuple(map(with_sql_as_columns, expression.arguments))
             return replace(expression, arguments=arguments)
-        column = Column(str(len(computed)), expression.type)
+        column = ColumnRef(str(len(computed)), expression.type)
         computed[column] = _to_spark(expression, df.schema)
         return column
 
@@ -77,10 +76,10 @@ def _is_sql(expression: Expression) -> bool:
     return expression.function is not operators.by_arrow and all(map(_is_sql, expression.arguments))
 
 
-def _to_spark(expression: Expression, schema: T.StructType) -> SparkColumn:
+def _to_spark(expression: Expression, schema: T.StructType) -> Column:
     if isinstance(expression, Literal):
         return _literals(expression.value)[0]
-    if isinstance(expression, Column):
+    if isinstance(expression, ColumnRef):
         column, dtype = quoted(expression.name), schema[expression.name].dataType
         for step in expression.steps:
             assert isinstance(dtype, T.StructType)
@@ -94,14 +93,14 @@ def _to_spark(expression: Expression, schema: T.StructType) -> SparkColumn:
     return arguments[0].cast(_spark_type(expression.type))
 
 
-def _balanced(join: Callable[..., SparkColumn], parts: Sequence[SparkColumn]) -> SparkColumn:
+def _balanced(join: Callable[..., Column], parts: Sequence[Column]) -> Column:
     """Join conditions in a shallow tree. A chain of thousands would overflow Spark's stack."""
     if not (half := len(parts) // 2):
         return parts[0]
     return join(_balanced(join, parts[:half]), _balanced(join, parts[half:]))
 
 
-def _literals(values: pa.Array) -> list[SparkColumn]:
+def _literals(values: pa.Array) -> list[Column]:
     """Most values are sent as text, which Python's time zone and rounding cannot change."""
     dtype = values.type
     if not (pa.types.is_binary(dtype) or pa.types.is_duration(dtype) or pa.types.is_null(dtype)):

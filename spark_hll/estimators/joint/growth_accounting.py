@@ -45,7 +45,7 @@ def growth(now: Sketches, last: Sketches, history: Sketches) -> dict[str, Floats
     return dict(zip(GROWTH_FIELDS, figures + ends, strict=True))
 
 
-def newcomers_again(first: Sketches, later: Sketches, history: Sketches) -> list[Floats]:
+def new_cohort_retention(first: Sketches, later: Sketches, history: Sketches) -> list[Floats]:
     """Of those in `first` and not in its history: how many are not in `later`, and how many are.
 
     The last two results are the ends of the 95% interval for those who are.
