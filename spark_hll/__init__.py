@@ -58,28 +58,22 @@ if TYPE_CHECKING:
     from spark_hll.tables.merge_into import merge_into
 else:
     # These need pyspark and Sketch does not, so they are imported on first use.
+    # An analysis needs no entry: it is in analysis/, under its own name.
     _MODULES = {
         "count_distinct": "aggregate.api",
-        "cumulative": "analysis.cumulative",
-        "growth": "analysis.growth",
         "merge": "aggregate.api",
         "merge_into": "tables.merge_into",
-        "overlap": "analysis.overlap",
         "register": "registration",
-        "retention": "analysis.retention",
-        "rolling": "analysis.rolling",
         "ship": "spark.shipping",
-        "similarity_join": "analysis.similarity_join",
         "sketch": "aggregate.api",
         "sketch_parquet": "aggregate.sketch_parquet",
-        "venn": "analysis.venn",
     }
 
     def __getattr__(name: str) -> object:
-        if name not in _MODULES:
+        if name not in __all__:
             raise AttributeError(f"module 'spark_hll' has no attribute {name!r}")
         import_module("spark_hll.spark")  # It says what to install.
-        return getattr(import_module(f"spark_hll.{_MODULES[name]}"), name)
+        return getattr(import_module("spark_hll." + _MODULES.get(name, f"analysis.{name}")), name)
 
     def __dir__() -> list[str]:
         return __all__

@@ -26,6 +26,7 @@ from pyspark.sql import functions as F
 from spark_hll import functions as H
 from spark_hll.analysis.periods import UNIT_METADATA_KEY
 from spark_hll.analysis.units import HOURS_IN, MONTHS_IN
+from spark_hll.plot_labels import label_key, label_names, label_text, name_inches, numbered_if_equal
 from spark_hll.spark.arguments import quoted
 
 if TYPE_CHECKING:
@@ -37,7 +38,6 @@ __all__ = ["growth", "overlap", "retention", "rolling", "venn"]
 MAX_ROWS = 20_000
 _MAX_LINES = 10
 _MAX_TICKS, _MAX_PERIOD_TICKS = 40, 13
-_HALF_NAME = 20  # A long name keeps this many characters at each end.
 _MAX_ANNOTATED_COLUMNS = 16
 _BLUE, _GREY = "#1f5f8b", "#d9dee3"
 _GROWTH_COLORS = {"retained": _BLUE, "returned": "#7fb2d6", "new": "#5aa469", "churned": "#e08a3c"}
@@ -84,9 +84,11 @@ def overlap(df: DataFrame) -> Figure:
     """
     cells = _one_group(df, "overlap", ["a", "b", "jaccard"])
     same_type = df.schema["a"].dataType == df.schema["b"].dataType
-    if same_type and all(_key(a) < _key(b) for a, b, _ in cells):  # One table: draw both halves.
+    if same_type and all(
+        label_key(a) < label_key(b) for a, b, _ in cells
+    ):  # One table: draw both halves.
         cells += [(b, a, jaccard) for a, b, jaccard in cells]
-    figure, axes = _heat_map(cells, _text, "Jaccard index", "{x:.2f}")
+    figure, axes = _heat_map(cells, label_text, "Jaccard index", "{x:.2f}")
     axes.set_title("Overlap of each pair")
     axes.tick_params(axis="x", labelrotation=90)
     return figure
@@ -153,10 +155,10 @@ def venn(df: DataFrame) -> Figure:
     rows = _one_group(df, "venn", ["members", "size", "lower", "upper"])
     members, *sizes = zip(*sorted(rows, key=lambda row: -row[1]), strict=True)
     size, lower, upper = np.array(sizes, float)
-    names = _names(label for region in members for label in region)
-    inside = np.array([[key in map(_key, region) for region in members] for key in names])
+    names = label_names(label for region in members for label in region)
+    inside = np.array([[key in map(label_key, region) for region in members] for key in names])
 
-    width = max(6, 2 + 0.35 * len(size)) + _name_inches(names)
+    width = max(6, 2 + 0.35 * len(size)) + name_inches(names)
     figure = Figure(figsize=(width, 4.5), layout="constrained")
     bars, dots = figure.subplots(2, sharex=True, height_ratios=[3, 0.3 + 0.25 * len(names)])
     positions = np.arange(len(size))
@@ -203,7 +205,7 @@ def _one_group(df: DataFrame, analysis: str, columns: Sequence[str]) -> list[Any
     _check_columns(df, analysis, columns)
     groups = df.columns[: min(map(df.columns.index, columns))]
     rows = _collect(df.select(*map(quoted, [*groups, *columns])))
-    if len({_key(row[: len(groups)]) for row in rows}) > 1:
+    if len({label_key(row[: len(groups)]) for row in rows}) > 1:
         raise ValueError(f"this plot shows one group; filter {', '.join(groups)} to one value")
     return [row[len(groups) :] for row in rows]
 
@@ -212,11 +214,13 @@ def _named_lines(rows: list[Any], group_count: int) -> dict[str, list[Any]]:
     """Split rows by their first `group_count` columns, and give each group a name of its own."""
     lines = defaultdict(list)
     for row in rows:
-        lines[tuple(map(_key, row[:group_count]))].append(row[group_count:])
-    column_names = [_names(row[column] for row in rows) for column in range(group_count)]
+        lines[tuple(map(label_key, row[:group_count]))].append(row[group_count:])
+    column_names = [label_names(row[column] for row in rows) for column in range(group_count)]
     groups = sorted(lines)
     names = [", ".join(column_names[n][key] for n, key in enumerate(group)) for group in groups]
-    return {name: lines[group] for name, group in zip(_distinct(names), groups, strict=True)}
+    return {
+        name: lines[group] for name, group in zip(numbered_if_equal(names), groups, strict=True)
+    }
 
 
 def _heat_map(
@@ -224,13 +228,13 @@ def _heat_map(
 ) -> tuple[Figure, Axes]:
     """Draw `cells`, each a tuple (row label, column label, value)."""
     row_labels, column_labels, cell_values = zip(*cells, strict=True)
-    rows, columns = _names(row_labels, row_text), _names(column_labels)
+    rows, columns = label_names(row_labels, row_text), label_names(column_labels)
     values = np.full((len(rows), len(columns)), np.nan, np.float32)
     values[_positions(row_labels, rows), _positions(column_labels, columns)] = cell_values
     top = max(np.nan_to_num(values).max(), 0.01)
 
     inches = np.clip(2 + 0.45 * np.array([len(columns) + 2, len(rows)]), [5, 3], [10, 8])
-    inches += [_name_inches(rows), _name_inches(columns)]
+    inches += [name_inches(rows), name_inches(columns)]
     figure = Figure(figsize=tuple(inches), layout="constrained")
     axes = figure.subplots()
     image = axes.imshow(values, cmap="Blues", vmin=0, vmax=top, aspect="auto", interpolation="none")
@@ -249,7 +253,7 @@ def _heat_map(
 
 def _positions(labels: Sequence[Any], keys: Iterable[Any]) -> list[int]:
     positions = {key: position for position, key in enumerate(keys)}
-    return [positions[_key(label)] for label in labels]
+    return [positions[label_key(label)] for label in labels]
 
 
 def _unit(df: DataFrame, time: str) -> str:
@@ -287,45 +291,3 @@ def _count_axis(axes: Axes, *, from_zero: bool = True) -> None:
     axes.yaxis.set_major_locator(ticker.MaxNLocator(integer=True, nbins="auto"))
     axes.yaxis.set_major_formatter(lambda count, _: f"{abs(count):,.0f}")
     axes.spines[["top", "right"]].set_visible(False)
-
-
-def _key(label: Any) -> tuple[Any, ...]:
-    """A hashable key that groups and sorts as Spark does: NULL first, and NaN last."""
-    if isinstance(label, list | tuple):
-        return 1, *map(_key, label)
-    if label is None or label != label:
-        return (0,) if label is None else (2,)
-    # Python ignores `fold`, which marks the repeated hour in a nested timestamp, when it compares.
-    return 1, bytes(label) if isinstance(label, bytearray) else label, getattr(label, "fold", 0)
-
-
-def _text(label: Any) -> str:
-    """Quote a string that could be misread as NULL, or whose spaces would be invisible."""
-    if isinstance(label, str) and (label in ("", "NULL") or label != label.strip()):
-        return repr(label)
-    return "NULL" if label is None else str(label)
-
-
-def _names(labels: Iterable[Any], text_of: Callable[[Any], str] = _text) -> dict[Any, str]:
-    """For the key of each distinct label, in order, a short name that no other label has."""
-    by_key = {_key(label): label for label in labels}
-    keys = sorted(by_key)
-    names = [_shortened(text_of(by_key[key])) for key in keys]
-    return dict(zip(keys, _distinct(names), strict=True))
-
-
-def _shortened(text: str) -> str:
-    if len(text) > 2 * _HALF_NAME + 1:
-        text = f"{text[:_HALF_NAME]}…{text[-_HALF_NAME:]}"
-    return text.replace("$", r"\$")  # matplotlib reads text between dollar signs as a formula.
-
-
-def _name_inches(names: dict[Any, str]) -> float:
-    """The room to add to a figure for the longest name. It has room for 10 characters already."""
-    return 0.09 * max(0, *(len(name) - 10 for name in names.values()))
-
-
-def _distinct(names: list[str]) -> list[str]:
-    """If some names are equal, number them all."""
-    all_differ = len(set(names)) == len(names)
-    return names if all_differ else [f"{n}: {name}" for n, name in enumerate(names, 1)]

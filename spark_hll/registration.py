@@ -1,35 +1,14 @@
 """`register`: the SQL names, and the accessor `df.hll`."""
 
+import inspect
 from functools import partial
 from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
 
-from spark_hll.aggregate.api import count_distinct, merge, sketch
-from spark_hll.analysis.cumulative import cumulative
-from spark_hll.analysis.growth import growth
-from spark_hll.analysis.overlap import overlap
-from spark_hll.analysis.retention import retention
-from spark_hll.analysis.rolling import rolling
-from spark_hll.analysis.similarity_join import similarity_join
-from spark_hll.analysis.venn import venn
+import spark_hll
 from spark_hll.spark import udfs
 from spark_hll.spark.jvm import planner_rules
-from spark_hll.tables.merge_into import merge_into
-
-_METHODS: list[Any] = [
-    sketch,
-    merge,
-    count_distinct,
-    merge_into,
-    cumulative,
-    growth,
-    overlap,
-    retention,
-    rolling,
-    similarity_join,
-    venn,
-]
 
 
 def register(spark: SparkSession) -> None:
@@ -57,10 +36,11 @@ def _accessor(df: DataFrame) -> Any:
 
 
 class _Accessor:
-    """The DataFrame functions of spark_hll, applied to one DataFrame."""
+    """The public functions that take a DataFrame first, applied to one DataFrame."""
 
     def __init__(self, df: DataFrame) -> None:
-        for function in _METHODS:
-            method = partial(function, df)
-            method.__doc__ = function.__doc__
-            setattr(self, function.__name__, method)
+        for name, function in inspect.getmembers(spark_hll, inspect.isfunction):
+            if next(iter(inspect.signature(function).parameters)) == "df":
+                method = partial(function, df)
+                method.__doc__ = function.__doc__
+                setattr(self, name, method)

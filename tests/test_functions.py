@@ -291,6 +291,8 @@ def test_functions_nest_at_any_depth(spark):
 
 def test_the_accessor(spark, sets):
     assert only(spark.range(5).hll.sketch("id").hll.merge()) == (stored(range(5)),)
+    others = {"Joint", "Sketch", "SketchError", "register", "ship", "sketch_parquet"}
+    assert set(vars(sets.hll)) == set(hll.__all__) - others
     with_column = sets.withColumn("hll", F.lit(7))
     assert with_column.select(with_column.hll).first()[0] == 7
 

@@ -57,13 +57,12 @@ def similarity_join(
     lsh.banding(float(threshold), lsh.BAND_PRECISION)  # Refuses a threshold that is too low.
     left = labelled_sets(df, label, sketch, ())
     right = left if other is None else labelled_sets(other, label, sketch, ())
+    joint = udfs.apply(kernels.joint, F.col("sketch_a"), F.col("sketch_b"))
     return (
         candidates(left, right, float(threshold))
         .join(left.rows.toDF("a", "sketch_a"), "a")
         .join(right.rows.toDF("b", "sketch_b"), "b")
-        .select(
-            "a", "b", udfs.apply(kernels.joint, F.col("sketch_a"), F.col("sketch_b")).alias("joint")
-        )
+        .select("a", "b", joint.alias("joint"))
         .select("a", "b", "joint.*")
         .where(F.col("jaccard") >= float(threshold))
     )

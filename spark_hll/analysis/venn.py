@@ -37,13 +37,7 @@ def venn(
     """
     sets = labelled_sets(df, label, sketch, by)
     names = sets.result_names("members", "size", "lower", "upper")
-    types = [
-        *sets.group_types,
-        T.ArrayType(sets.label.type),
-        T.LongType(),
-        T.LongType(),
-        T.LongType(),
-    ]
+    types = [*sets.group_types, T.ArrayType(sets.label.type), *[T.LongType()] * 3]
     groups, check_set_count = sets.group_columns, estimators.check_set_count
     return map_runs(sets.rows, groups, ["label"], _regions, types, check_set_count).toDF(*names)
 

@@ -18,25 +18,3 @@ from spark_hll.estimators.options import (
     check_set_count,
 )
 from spark_hll.estimators.single.estimate import bounds, estimate, estimate_with_bounds
-
-__all__ = [
-    "GROWTH_FIELDS",
-    "JOINT_FIELDS",
-    "JOINT_METHODS",
-    "SINGLE_METHODS",
-    "Segment",
-    "bounds",
-    "check_confidence",
-    "check_method",
-    "check_set_count",
-    "equal_register_bounds",
-    "estimate",
-    "estimate_with_bounds",
-    "growth",
-    "intersection",
-    "joint_estimate",
-    "joint_pairs",
-    "new_cohort_retention",
-    "segment",
-    "venn",
-]

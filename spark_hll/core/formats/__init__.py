@@ -19,18 +19,3 @@ from spark_hll.core.formats.registry import (
     encode,
     scheme_of,
 )
-
-__all__ = [
-    "FORMATS",
-    "NO_SCHEME",
-    "SketchError",
-    "Stored",
-    "check_column_type",
-    "code_of",
-    "common_scheme_by_group",
-    "common_scheme_by_row",
-    "decode",
-    "encode",
-    "mixed_formats",
-    "scheme_of",
-]

@@ -8,13 +8,3 @@ from spark_hll.core.schemes import Scheme
 
 SCHEME = Scheme
 PRECISION_MASK = None
-
-__all__ = [
-    "FIRST_BYTES",
-    "PRECISION_MASK",
-    "SCHEME",
-    "SECOND_BYTES",
-    "read",
-    "read_headers",
-    "write",
-]
