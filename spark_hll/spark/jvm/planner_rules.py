@@ -62,8 +62,11 @@ def _try_install(spark: SparkSession, rule: Rule) -> str:
 def _install_once(spark: SparkSession, rule: Rule) -> None:
     context, extensions = spark.sparkContext, spark._jsparkSession.extensions()
     if context not in _state:
+        _state[context] = None, set()  # Compiling is slow, so a failure is not tried again.
         _state[context] = _compile(context._jvm, extensions.getClass().getClassLoader()), set()
     rules, installed = _state[context]
+    if rules is None:
+        raise RuntimeError("the rules did not compile on this build of Spark")
     if (key := (extensions.hashCode(), rule)) not in installed:
         rules.install(extensions, rule, ENABLED_SETTING, " ".join(udf_names()))
         installed.add(key)
