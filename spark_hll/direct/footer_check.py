@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 
 from spark_hll.direct.reader.footers import Footer
-from spark_hll.direct.reader.row_group_pruning import row_group_range
-from spark_hll.direct.reader.schema_mapping import FileColumns
+from spark_hll.direct.reader.row_group_pruning import row_group_range, statistics_range
+from spark_hll.direct.reader.schema_mapping import FileColumns, Match
 from spark_hll.direct.scan_spec import File, Files, Scan, naming_failures
 from spark_hll.workers.fallback import NeedsSpark
 
@@ -49,6 +49,16 @@ class Sample(NamedTuple):
             except (NeedsSpark, TypeError) as reason:
                 raise NeedsSpark(f"in {file.path}, {reason}") from None
 
+    def has_legacy_int96(self, scan: Scan) -> bool:
+        """Whether the scan reads INT96 timestamps that Spark would rebase if they were early."""
+        for number, footer in enumerate(self.footers):
+            with suppress(NeedsSpark, TypeError):  # `check` reports these.
+                for match in self._columns(scan, number).leaf_matches:
+                    stored = footer.metadata.schema.column(match.leaf)
+                    if match.calendar == "LEGACY" and stored.physical_type == "INT96":
+                        return True
+        return False
+
     def read_fraction(self, scan: Scan) -> float:
         """The fraction of the bytes that a scan reads, estimated from the first row groups."""
         wanted = total = 0
@@ -70,14 +80,25 @@ def read_footers(files: Sequence[File]) -> list[Footer]:
 
 
 def _check(columns: FileColumns, groups: list[Any]) -> None:
-    for match in (match for path in columns.paths.values() for match in path[-1].walk()):
+    for match in columns.leaf_matches:
         for group in groups:
             _check_pages(group.column(match.leaf))
+        if match.stored.type != match.field.type and groups:
+            _check_bounds(groups, match)
         # Under EXCEPTION, Spark refuses early dates just as tasks do.
         if match.calendar == "LEGACY" and groups:
             stats = row_group_range(groups, match)
             if not stats or stats.low.filter(pa.array(stats.has_values)).null_count:
                 raise NeedsSpark(f"{match.stored.name!r} may hold dates of Spark's legacy calendar")
+
+
+def _check_bounds(groups: list[Any], match: Match) -> None:
+    try:
+        statistics_range(groups, match)
+    except pa.ArrowInvalid:
+        # Spark fails or wraps around, and its filters prune by the values before wrapping.
+        beyond = f"{match.stored.name!r} holds values beyond the type {match.field.type}"
+        raise NeedsSpark(beyond) from None
 
 
 def _check_pages(chunk: Any) -> None:

@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable, Mapping
 from functools import cached_property
 
+from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
 from spark_hll.direct.scan_spec import Rules
@@ -79,12 +80,9 @@ class Settings:
         """Normalises a column name, so that names that Spark treats as equal become equal."""
         return str if self.is_on("caseSensitive") else str.lower
 
-    def rules(self, rebase_default: str = "CORRECTED") -> Rules:
+    def rules(self) -> Rules:
         """The settings that tasks need."""
-        dates, int96 = (
-            self.word(f"parquet.{prefix}RebaseModeInRead", rebase_default)
-            for prefix in ("datetime", "int96")
-        )
+        dates, int96 = self._rebase_mode("datetime"), self._rebase_mode("int96")
         nulls_missing_structs = self.version < (4, 1) or self.is_on(
             "legacy.parquet.returnNullStructIfAllFieldsMissing"
         )
@@ -92,6 +90,14 @@ class Settings:
         return Rules(
             self.is_on("caseSensitive"), (dates, int96), converts_int96, nulls_missing_structs
         )
+
+    def _rebase_mode(self, prefix: str) -> str:
+        """Spark is asked for the default too, which differs between versions and vendors."""
+        name = f"spark.sql.parquet.{prefix}RebaseModeInRead"
+        try:
+            return str(self._options.get(name) or self._spark.conf.get(name)).strip().upper()
+        except PySparkException:  # Serverless hides it. Under LEGACY, Spark reads any early date.
+            return "LEGACY"
 
     @cached_property
     def version(self) -> tuple[int, ...]:

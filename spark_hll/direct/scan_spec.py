@@ -103,7 +103,7 @@ class Rules(NamedTuple):
     converts_int96
         Whether Spark shifts the INT96 timestamps of other writers by the session's time zone.
     nulls_missing_structs
-        Whether a struct is NULL in a file that has none of its fields.
+        Whether a struct or an array is NULL in a file that has none of its leaves that are read.
     """
 
     case_sensitive: bool = False

@@ -60,6 +60,12 @@ def widen(a: pa.Array, to: pa.DataType) -> pa.Array:
     return a.cast(to, safe=not types.is_floating(to))
 
 
+def struct_or_null(missing: Any, *fields: Any, dtype: pa.DataType) -> pa.Array:
+    """`IF(missing, NULL, named_struct(…))`"""
+    struct = pc.make_struct(*fields, field_names=[field.name for field in dtype])
+    return pc.if_else(missing, pa.scalar(None, dtype), struct)
+
+
 def by_arrow(*columns: Any, expression: Any, names: list[str]) -> pa.Array:
     """Evaluate a pyarrow expression that has no equivalent in Spark SQL."""
     from pyarrow import dataset  # It is slow to import.

@@ -27,6 +27,11 @@ _KNOWN_FEATURES = {
 }
 
 
+def version(java: Java) -> str:
+    """Delta's version."""
+    return str(java.scala_object("io.delta.package").VERSION())
+
+
 def check_features(java: Java, file_format: Any) -> None:
     """Raise `NeedsSpark` if the table has a reader feature that we do not know."""
     features = java.list_of(file_format.protocol().readerFeatureNames()).values()
@@ -46,7 +51,11 @@ def deletion_vectors(
     keys = java[FORMAT]
     if set(metadata_value(keys.FILE_ROW_INDEX_FILTER_TYPE()).strings()) - {None, "IF_CONTAINED"}:
         raise NeedsSpark("its deletion vectors mark the rows to keep")
-    decode = java.method(_DESCRIPTOR, "deserializeFromBase64", "java.lang.String")
+    # Delta 3.2 sends JSON, and later versions base64.
+    signature = (f"{_DESCRIPTOR}$", "deserializeFromBase64", "java.lang.String")
+    if not java.has_method(*signature):
+        signature = (f"{_DESCRIPTOR}$", "fromJson", "java.lang.String")
+    decode = java.method(*signature).bindTo(java.scala_object(_DESCRIPTOR))
     descriptors = metadata_value(keys.FILE_ROW_INDEX_FILTER_ID_ENCODED()).map(decode)
     inline = descriptors.masked(descriptors.call(_DESCRIPTOR, "isInline").values())
     stored = descriptors.masked(descriptors.call(_DESCRIPTOR, "isOnDisk").values())

@@ -46,8 +46,7 @@ def table(java: Java, scan: Any, names: set[str]) -> ScannedTable:
         vectors = delta.deletion_vectors(java, file_format, file_metadata, stores)
         files = [file._replace(deletes=own) for file, own in zip(files, vectors, strict=True)]
         fields |= delta.NOT_DELETED
-    rules = settings.rules("EXCEPTION" if settings.version < (4, 0) else "CORRECTED")
-    return ScannedTable(Files(files, values), fields, rules)
+    return ScannedTable(Files(files, values), fields, settings.rules())
 
 
 def _checked_settings(java: Java, relation: Any) -> Settings:

@@ -1,7 +1,6 @@
 """The table under an Iceberg scan: its files, partition values and deletes."""
 
 import json
-import logging
 import re
 from collections.abc import Iterator, Mapping
 from itertools import count, islice
@@ -20,11 +19,10 @@ from spark_hll.direct.spark_types import readable_type
 from spark_hll.spark.jvm.py4j_batch import OBJECT, Java, JavaList, class_name, struct_fields
 from spark_hll.workers.fallback import NeedsSpark
 
-logger = logging.getLogger(__name__)
-
 _ICEBERG = "org.apache.iceberg"
 _TASK, _FILE, _DELETES = (f"{_ICEBERG}.{n}" for n in ("FileScanTask", "ContentFile", "DeleteFile"))
 _SCAN = f"{_ICEBERG}.spark.source.SparkBatchQueryScan"
+_PARTITION = f"{_ICEBERG}.spark.source.SparkInputPartition"
 _RDD_PARTITION = "org.apache.spark.sql.execution.datasources.v2.DataSourceRDDPartition"
 _CONVERTERS = "scala.collection.JavaConverters"
 _NEWEST_FORMAT = 3
@@ -40,6 +38,9 @@ _KNOWN_IO = {
         *("gcp.gcs.GCSFileIO", "azure.adlsv2.ADLSFileIO"),
     )
 }
+# What Spark can push into Iceberg's scan and we still see: a filter stays in the plan unless whole
+# files match it, a limit stays in the plan, and an aggregate becomes a local table.
+_KNOWN_PUSHDOWNS = {"Filters", "V2Filters", "RequiredColumns", "Limit", "Aggregates"}
 _S3_PROPERTIES = {
     "fs.s3a.endpoint": "s3.endpoint",
     "fs.s3a.endpoint.region": "client.region",
@@ -49,16 +50,23 @@ _S3_PROPERTIES = {
 }
 
 
+def version(java: Java) -> str:
+    """Iceberg's version. Release 1.9.0 says "unspecified"."""
+    return str(java[f"{_ICEBERG}.IcebergBuild"].version())
+
+
 def table(java: Java, scan: Any, query: Any, names: set[str]) -> ScannedTable:
     """The table of a `BatchScanExec`, for reading these columns. `query` is the whole query."""
     if (scan_class := class_name(scan.scan())) != _SCAN:
         raise NeedsSpark(f"its files are read by {scan_class}")
     source = scan.table().table()
     _check_table(java, source)
+    _check_pushdowns(java)
     groups = java.list_of(scan.inputPartitions())
     if not len(groups):
         return ScannedTable()
-    schema = groups.items[0].projection()
+    first, is_renamed = groups.items[0], java.has_method(_PARTITION, "projection")
+    schema = first.projection() if is_renamed else first.expectedSchema()
     fields = _fields(java, schema, source, scan, names)
     tasks = _one_task_per_file(_task_lists(groups).flattened())
     data = tasks.call(_TASK, "file")
@@ -79,7 +87,9 @@ def table(java: Java, scan: Any, query: Any, names: set[str]) -> ScannedTable:
     direct = [number for number, own in enumerate(deletes) if own is not None]
     for_spark = {location for location, own in zip(locations, deletes, strict=True) if own is None}
     rest = _read_by_spark(java, query, for_spark) if for_spark else None
-    return ScannedTable(Files(files, values).take(direct), fields, Rules(case_sensitive=True), rest)
+    release = tuple(map(int, re.findall(r"\d+", version(java))))
+    rules = Rules(case_sensitive=True, nulls_missing_structs=release < (1, 12))
+    return ScannedTable(Files(files, values).take(direct), fields, rules, rest)
 
 
 def _one_task_per_file(tasks: JavaList) -> JavaList:
@@ -104,6 +114,17 @@ def _check_table(java: Java, source: Any) -> None:
         raise NeedsSpark(f"its files are opened by {io}")
 
 
+def _check_pushdowns(java: Java) -> None:
+    """An operator that Spark has pushed into a scan is no longer in the plan."""
+    builder = java.class_of(f"{_ICEBERG}.spark.source.SparkScanBuilder")
+    interfaces = java.list_of(java["org.apache.commons.lang3.ClassUtils"].getAllInterfaces(builder))
+    pushdowns = set(re.findall(r"\.SupportsPushDown(\w+)", " ".join(interfaces.strings())))
+    if unknown := pushdowns - _KNOWN_PUSHDOWNS:
+        raise NeedsSpark(
+            f"Iceberg {version(java)} has SupportsPushDown{min(unknown)}, unknown to us"
+        )
+
+
 def _stores(java: Java, io: Any) -> Stores:
     """The catalog's own settings for S3 override Hadoop's."""
     properties, settings = io.properties(), Settings(java.spark)
@@ -112,7 +133,7 @@ def _stores(java: Java, io: Any) -> Stores:
 
 def _task_lists(partitions: JavaList) -> JavaList:
     """The file scan tasks of each input partition."""
-    groups = partitions.call(f"{_ICEBERG}.spark.source.SparkInputPartition", "taskGroup")
+    groups = partitions.call(_PARTITION, "taskGroup")
     return groups.call(f"{_ICEBERG}.ScanTaskGroup", "tasks")
 
 
@@ -161,8 +182,11 @@ def _mapped_names(mapping: list[dict[str, Any]]) -> Iterator[tuple[int, list[str
 
 
 def _to_arrow(java: Java, values: JavaList, schema: Any, field: Field) -> pa.Array:
-    utilities = f"{_ICEBERG}.spark.SparkUtil"
-    convert = java.method(utilities, "internalToSpark", f"{_ICEBERG}.types.Type", OBJECT)
+    parameters = (f"{_ICEBERG}.types.Type", OBJECT)
+    function = (f"{_ICEBERG}.spark.SparkUtil", "internalToSpark")
+    if not java.has_method(*function, *parameters):  # Before Iceberg 1.8.
+        function = (f"{_ICEBERG}.spark.source.BaseReader", "convertConstant")
+    convert = java.method(*function, *parameters)
     return values.map(convert.bindTo(schema.findType(field.id))).to_arrow(field.type)
 
 
@@ -215,7 +239,6 @@ def _deletes(
 
 def _read_by_spark(java: Java, query: Any, locations: set[str]) -> DataFrame:
     """The query's rows, from those of Spark's partitions that read one of these files."""
-    logger.info("Spark reads %d files, whose deletes only it can apply", len(locations))
     rows = query.toRdd()
     partitions = java.list_of([rows.partitions()]).array_elements()
     as_java = java.method(_CONVERTERS, "asJavaCollection", "scala.collection.Iterable")

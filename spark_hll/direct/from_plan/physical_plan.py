@@ -1,20 +1,22 @@
 """Turn the physical plan of a DataFrame into a scan that tasks can run themselves."""
 
+import re
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from py4j.protocol import Py4JError
+from py4j.protocol import Py4JError, Py4JJavaError
 from pyspark.errors import PySparkException
-from pyspark.sql import DataFrame
+from pyspark.errors.exceptions.captured import CapturedException
+from pyspark.sql import DataFrame, SparkSession
 
 from spark_hll.direct.expressions import operators
-from spark_hll.direct.expressions.tree import TRUE, ColumnRef, Expression, columns_in, joined
-from spark_hll.direct.from_plan import file_source, iceberg
+from spark_hll.direct.expressions.tree import TRUE, Expression, columns_in, joined
+from spark_hll.direct.from_plan import delta, file_source, iceberg, legacy_calendar
 from spark_hll.direct.from_plan.catalyst import Scope
 from spark_hll.direct.scan_spec import Scan, ScannedTable
-from spark_hll.direct.spark_types import readable_type
-from spark_hll.spark.jvm.py4j_batch import Java, class_name, each, spark_type
+from spark_hll.spark.jvm.py4j_batch import Java, class_name, each
 from spark_hll.spark.sessions import spark_context
 from spark_hll.workers.fallback import NeedsSpark
 
@@ -29,6 +31,11 @@ _IN_PLAIN_WORDS = {
     "Sample": "a sample",
     "EvalPython": "a UDF",
 }
+# What Java throws if a class or a method is not the one that we expect.
+_CALL_ERRORS = re.compile(
+    r"java\.lang\.[\w.]*(NoSuchMethod|NoSuchField|ClassNotFound|NoClassDef|ClassCast|WrongMethodType"
+    r"|IllegalAccess|InaccessibleObject|Security)"
+)
 
 
 def describe(rows: DataFrame) -> tuple[Scan, ScannedTable]:
@@ -36,12 +43,25 @@ def describe(rows: DataFrame) -> tuple[Scan, ScannedTable]:
     if not spark_context(rows.sparkSession):
         raise NeedsSpark("Spark Connect does not show its plans")
     try:
-        return _describe(Java(rows.sparkSession), rows._jdf.queryExecution())
+        scan, table = _describe(Java(rows.sparkSession), rows._jdf.queryExecution())
     except (Py4JError, PySparkException) as error:
-        # Other builds of Spark, Delta and Iceberg have other methods, or forbid calling them.
-        # If the query itself is at fault, Spark will say so when it runs.
-        cause = " ".join(str(error).split())[:200]
-        raise NeedsSpark(f"its plan cannot be read ({type(error).__name__}: {cause})") from error
+        raise NeedsSpark(_jvm_failure(rows.sparkSession, error)) from error
+    return legacy_calendar.checked(rows.sparkSession, scan, table.files), table
+
+
+def _jvm_failure(spark: SparkSession, error: Exception) -> str:
+    """Say whether the query is at fault, or our calls do not fit this build of the libraries."""
+    cause = " ".join(str(error).split())
+    if isinstance(error, Py4JJavaError | CapturedException) and not _CALL_ERRORS.search(cause):
+        return f"Spark failed to plan the query ({cause[:200]})"
+    versions = [f"Spark {spark.version}"]
+    for library, version in (("Delta", delta.version), ("Iceberg", iceberg.version)):
+        with suppress(Py4JError, PySparkException):  # It is not installed, or we may not ask.
+            versions.append(f"{library} {version(Java(spark))}")
+    return (
+        f"a call into the JVM failed on {', '.join(versions)}. The cause is not your table: "
+        f"spark-hll does not fit these versions, or may not call them ({cause[:200]})"
+    )
 
 
 def _describe(java: Java, query: Any) -> tuple[Scan, ScannedTable]:
@@ -53,7 +73,7 @@ def _describe(java: Java, query: Any) -> tuple[Scan, ScannedTable]:
     *steps, leaf = nodes
     table_of = _source(java, query, leaf)
 
-    scope = Scope(java, _column)
+    scope = Scope.of_scan(java, each(leaf.output()))
     conditions: list[Expression] = [TRUE]
     for step in reversed(steps):
         if class_name(step) == _STEPS[0]:
@@ -78,9 +98,3 @@ def _source(java: Java, query: Any, leaf: Any) -> Callable[[set[str]], ScannedTa
     meanings = (words for part, words in _IN_PLAIN_WORDS.items() if part in name)
     meaning = next(meanings, "an operator that only Spark can run")
     raise NeedsSpark(f"its plan has {meaning} ({name})")
-
-
-def _column(attribute: Any) -> ColumnRef:
-    if attribute.metadata().contains("__metadata_col"):
-        raise NeedsSpark(f"it uses the metadata column {attribute.name()}")
-    return ColumnRef(attribute.name(), readable_type(spark_type(attribute.dataType())))

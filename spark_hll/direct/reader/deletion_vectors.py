@@ -1,7 +1,8 @@
 """The rows of a file that its table has deleted.
 
 Delta and Iceberg store deletion vectors alike: a magic number, then a 64-bit Roaring bitmap in the
-portable format of https://github.com/RoaringBitmap/RoaringFormatSpec.
+portable format of https://github.com/RoaringBitmap/RoaringFormatSpec. Delta also reads its older,
+native format: a list of 32-bit bitmaps, in which the position of each gives the high bits.
 """
 
 import io
@@ -18,7 +19,7 @@ from spark_hll.core.ragged import ragged_range
 from spark_hll.direct.reader.footers import Footer, open_reader
 from spark_hll.direct.scan_spec import Deletes, InlineVector, PositionDeletes, StoredVector
 
-_MAGIC = 1_681_511_377
+_PORTABLE, _NATIVE = 1_681_511_377, 1_681_511_376
 _WITH_RUNS, _WITHOUT_RUNS = 12_347, 12_346
 _MAX_ARRAY_SIZE = 4096
 # A bitmap with run containers has a table of offsets only from this many containers on.
@@ -39,10 +40,11 @@ def surviving(deletes: Sequence[Deletes], rows: range) -> Bools:
 def bitmap_positions(data: bytes) -> Iterator[Ints]:
     """The numbers in a deletion vector, 65,536 at most at a time."""
     stream = io.BytesIO(data)
-    if _number(stream, "<u4") != _MAGIC:
+    if (magic := _number(stream, "<u4")) not in (_PORTABLE, _NATIVE):
         raise ValueError("its deletion vector is of an unknown format")
-    for _ in range(_number(stream, "<u8")):
-        high = _number(stream, "<u4") << 32
+    for index in range(_number(stream, "<u8" if magic == _PORTABLE else "<u4")):
+        key_or_size = _number(stream, "<u4")
+        high = (key_or_size if magic == _PORTABLE else index) << 32
         yield from (high + positions for positions in _containers(stream))
 
 

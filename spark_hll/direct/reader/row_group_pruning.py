@@ -63,16 +63,22 @@ class Pieces(NamedTuple):
 
 
 def row_group_range(groups: list[Any], match: Match) -> Range | None:
+    """`statistics_range`, or None if a bound has no value in the table's type."""
+    try:
+        return statistics_range(groups, match)
+    except (ValueError, pa.ArrowException):
+        return None
+
+
+def statistics_range(groups: list[Any], match: Match) -> Range | None:
     """The statistics of a leaf field in these row groups."""
     dtype = match.stored.type
     chunks = [group.column(match.leaf) for group in groups]
     if not _has_order(dtype) or any(chunk.physical_type == "INT96" for chunk in chunks):
         return None
     statistics = [chunk.statistics for chunk in chunks]
-    try:
-        low, high = (conformed(_bounds(statistics, end, dtype), match) for end in ("min", "max"))
-    except (ValueError, pa.ArrowException):
-        return None  # If a row has such a value too, reading it raises the error.
+    exact = match._replace(wraps=False)
+    low, high = (conformed(_bounds(statistics, end, dtype), exact) for end in ("min", "max"))
     if types.is_floating(dtype):
         # Statistics leave NaN out, but for Spark it is the highest value.
         low = pc.if_else(pc.is_nan(low), pa.scalar(None, low.type), low)

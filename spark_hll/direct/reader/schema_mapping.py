@@ -42,6 +42,8 @@ class Match(NamedTuple):
         The match for each of the field's children, or None where the file lacks it.
     calendar
         How Spark treats its early dates and times.
+    wraps
+        Whether Spark keeps only the low bits of an integer that is beyond the table's type.
     """
 
     field: Field
@@ -49,6 +51,7 @@ class Match(NamedTuple):
     leaf: int
     children: tuple[Match | None, ...]
     calendar: str = "CORRECTED"
+    wraps: bool = False
 
     def walk(self) -> Iterator[Match]:
         """The matches in it that are each read from one leaf column."""
@@ -90,9 +93,14 @@ class FileColumns:
                 self.constants[column] = pa.nulls(1, column.type)
 
     @property
+    def leaf_matches(self) -> list[Match]:
+        """The match of each leaf column to read."""
+        return [match for path in self.paths.values() for match in path[-1].walk()]
+
+    @property
     def leaves(self) -> list[int]:
         """The numbers of the leaf columns to read."""
-        return sorted({part.leaf for path in self.paths.values() for part in path[-1].walk()})
+        return sorted({match.leaf for match in self.leaf_matches})
 
     def columns(self, batch: pa.RecordBatch) -> dict[ColumnRef, pa.Array]:
         """Each column, from a batch of the leaves. Strings may still be dictionaries."""
@@ -138,15 +146,17 @@ class _Matcher:
             return None if field.children else Match(field, stored, leaf, ())
         _check_type(stored, field.type)
         inner = _children(stored)
+        children: tuple[Match | None, ...]
         if types.is_list(field.type):
-            return Match(field, stored, leaf, (self._match(field.children[0], inner[0], leaf),))
-        if types.is_struct(field.type):
+            children = (self._match(field.children[0], inner[0], leaf),)
+        elif types.is_struct(field.type):
             children = tuple(self.find(child, inner, leaf) for child in field.children)
-            all_missing = not any(self._positions(child, inner) for child in field.children)
-            if all_missing and self._rules.nulls_missing_structs:
-                return None
-            return Match(field, stored, leaf, children)
-        return Match(field, stored, leaf, (), self._calendar(stored, field.type, leaf))
+        else:
+            calendar = self._calendar(stored, field.type, leaf)
+            return Match(field, stored, leaf, (), calendar, _wraps(stored.type, field.type))
+        if self._rules.nulls_missing_structs and not any(children):
+            return None
+        return Match(field, stored, leaf, children)
 
     def _calendar(self, stored: pa.Field, wanted: pa.DataType, leaf: int) -> str:
         if not (types.is_date(stored.type) or (types.is_timestamp(wanted) and wanted.tz)):
@@ -187,7 +197,7 @@ def conformed(values: pa.Array, match: Match | None, dtype: pa.DataType = None) 
         return pa.concat_arrays([values]).cast(pa.binary()).view(dtype)
     if types.is_timestamp(values.type) and types.is_integer(dtype):
         return values.view(dtype)
-    return values.cast(dtype)
+    return values.cast(dtype, safe=not match.wraps)
 
 
 def _pruned(field: Field, steps: tuple[int, ...]) -> Field:
@@ -219,11 +229,13 @@ def _has_id(stored: pa.Field) -> bool:
 
 
 def _check_type(stored: pa.Field, wanted: pa.DataType) -> None:
-    """Accept only casts that keep every value or else fail."""
+    """Accept only casts that give Spark's value or else fail."""
     dtype = getattr(stored.type, "storage_type", stored.type)
     held, asked = _family(dtype), _family(wanted)
     rounds = held == asked == "float" and dtype.bit_width > wanted.bit_width
     needs_zone = held == "date" and asked == "timestamp" and wanted.tz
+    if dtype == pa.uint32() and asked in ("float", "decimal"):
+        raise NeedsSpark(f"Spark ignores that its column {stored.name!r} is unsigned")
     as_nanos = held == "timestamp" and dtype.unit == "ns" and wanted == pa.int64()
     if as_nanos or (
         (held == asked or (held, asked) in _CONVERSIONS) and not (rounds or needs_zone)
@@ -233,6 +245,13 @@ def _check_type(stored: pa.Field, wanted: pa.DataType) -> None:
     if {held, asked} <= _STORED_AS_NUMBERS or {held, asked} == {"decimal", "bytes"}:
         raise NeedsSpark(clash)  # Spark may take the stored numbers or bytes as they are.
     raise TypeError(f"{clash}; cast them to one type with Spark and use hll.sketch")
+
+
+def _wraps(stored: pa.DataType, wanted: pa.DataType) -> bool:
+    """Spark reads Parquet's INT32 as any integer type, but INT64 only as a long."""
+    if not (types.is_integer(stored) and types.is_integer(wanted)):
+        return False
+    return bool(stored.bit_width <= 32 or wanted.bit_width == 64)
 
 
 def _family(dtype: pa.DataType) -> str:

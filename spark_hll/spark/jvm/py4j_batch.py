@@ -9,10 +9,12 @@ from __future__ import annotations
 import json
 from base64 import b64decode
 from collections.abc import Callable, Collection, Sequence
-from typing import Any
+from typing import Any, cast
 from weakref import WeakKeyDictionary
 
 import pyarrow as pa
+from py4j.java_gateway import JavaClass
+from py4j.protocol import Py4JError, Py4JJavaError
 from pyarrow import types
 from pyspark.sql import SparkSession
 from pyspark.sql import types as T
@@ -39,7 +41,10 @@ class Java:
 
     def __getitem__(self, name: str) -> Any:
         """A class, for its constructors and static methods."""
-        return self._cached(name, lambda: getattr(self._gateway.jvm, name))
+        found = self._cached(name, lambda: getattr(self._gateway.jvm, name))
+        if not isinstance(found, JavaClass):  # py4j takes any unknown name for a package.
+            raise Py4JError(f"there is no class {name}")
+        return found
 
     @property
     def mapper(self) -> Any:
@@ -65,16 +70,31 @@ class Java:
         return array
 
     def method(self, owner: str, name: str, *parameters: str) -> Any:
-        """A handle on a public method. Its first argument is the object, unless it is static."""
+        """A handle on a method. Its first argument is the object, unless it is static."""
 
         def find() -> Any:
             classes = self.array("java.lang.Class", list(map(self.class_of, parameters)))
-            found = self.class_of(owner).getMethod(name, classes)
-            if not self.class_of(owner).getModifiers() & _PUBLIC:
+            try:
+                found = self.class_of(owner).getMethod(name, classes)
+            except Py4JJavaError:  # It is not public, or not there.
+                found = self.class_of(owner).getDeclaredMethod(name, classes)
+            if not self.class_of(owner).getModifiers() & found.getModifiers() & _PUBLIC:
                 found.setAccessible(True)  # py4j does so too, for each call that it makes.
             return self[_HANDLES].publicLookup().unreflect(found).asFixedArity()
 
         return self._cached((owner, name, *parameters), find)
+
+    def has_method(self, owner: str, name: str, *parameters: str) -> bool:
+        """Whether this version of a library has the method."""
+        try:
+            self.method(owner, name, *parameters)
+        except Py4JJavaError:
+            return False
+        return True
+
+    def scala_object(self, name: str) -> Any:
+        """The instance of a Scala `object`."""
+        return self.class_of(f"{name}$").getField("MODULE$").get(None)
 
     def bound(self, method: Any, position: int, *arguments: Any) -> Any:
         """A handle with some of its arguments filled in."""
@@ -194,9 +214,12 @@ def class_name(instance: Any) -> str:
 
 def spark_type(data_type: Any) -> T.DataType:
     """A Catalyst type in Python."""
-    return T._parse_datatype_json_string(data_type.json())
+    try:
+        return T._parse_datatype_json_string(data_type.json())
+    except (ValueError, LookupError, ImportError, AttributeError):  # Only the JVM knows the type.
+        raise NeedsSpark(f"it reads values of type {data_type.simpleString()}") from None
 
 
 def struct_fields(struct: Any) -> list[T.StructField]:
     """The fields of a Catalyst struct in Python."""
-    return T.StructType.fromJson(json.loads(struct.json())).fields
+    return cast(T.StructType, spark_type(struct)).fields
