@@ -12,13 +12,17 @@ OLDEST := .venv-oldest/bin
 DEMO := .venv-demo/bin
 LAKE := .venv-lake/bin
 JARS := .venv-lake/jars
+LAKE35 := .venv-lake35/bin
+JARS35 := .venv-lake35/jars
 PEERS := .venv/peers
 MAIN_TESTS = --numprocesses $(PROCESSES) --dist worksteal --ignore tests/deployment
+LAKE35_TESTS := tests/direct/test_random_tables.py tests/lake \
+	--ignore tests/lake/test_adding.py --ignore tests/lake/test_docs.py
 PIP := -m pip install --quiet --disable-pip-version-check --no-compile
 # Modules are compiled on first use. Unless that is kept, each Spark worker compiles pandas anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: peers demo test coverage test-deployment test-connect test-oldest test-lake test-peers test-matrix lint format paper bench
+.PHONY: peers demo test coverage test-deployment test-connect test-oldest test-lake test-lake35 test-peers test-matrix lint format paper bench
 
 demo: $(DEMO)/.ready
 	@$(DEMO)/spark-hll demo $(ARGS)
@@ -46,10 +50,14 @@ test-oldest: $(OLDEST)/.ready
 test-lake: $(LAKE)/.ready $(JARS)/.ready
 	SPARK_HLL_JARS=$(abspath $(JARS)) $(LAKE)/pytest tests/lake tests/tables $(ARGS)
 
+# Direct reads on Spark 3.5, whose Delta and Iceberg have other classes and other readers.
+test-lake35: $(LAKE35)/.ready $(JARS35)/.ready
+	SPARK_HLL_JARS=$(abspath $(JARS35)) $(LAKE35)/pytest $(LAKE35_TESTS) $(ARGS)
+
 test-peers: peers
 	SPARK_HLL_PEERS=$(abspath $(PEERS)) $(NEWEST)/pytest tests/peers $(ARGS)
 
-test-matrix: test test-deployment test-connect test-oldest test-lake test-peers
+test-matrix: test test-deployment test-connect test-oldest test-lake test-lake35 test-peers
 
 lint: $(NEWEST)/.ready
 	$(NEWEST)/ruff check .
@@ -64,8 +72,9 @@ format: $(NEWEST)/.ready
 paper: peers
 	SPARK_HLL_PEERS=$(abspath $(PEERS)) $(NEWEST)/python -m experiments $(ARGS)
 
-# Delta and Iceberg need an older Spark, so their cases run in a process of their own.
-bench: $(NEWEST)/.ready $(LAKE)/.ready $(JARS)/.ready
+# Delta and Iceberg need older versions of Spark, so their cases run in processes of their own.
+bench: $(NEWEST)/.ready $(LAKE)/.ready $(JARS)/.ready $(LAKE35)/.ready $(JARS35)/.ready
+	SPARK_HLL_JARS=$(abspath $(JARS35)) $(LAKE35)/python -m benchmarks $(ARGS)
 	SPARK_HLL_JARS=$(abspath $(JARS)) $(LAKE)/python -m benchmarks $(ARGS)
 	$(NEWEST)/python -m benchmarks $(ARGS)
 
@@ -94,6 +103,11 @@ $(LAKE)/.ready: pyproject.toml requirements/lake.txt requirements/tests.txt
 	$(LAKE)/python $(PIP) --requirement requirements/lake.txt --editable .
 	@touch $@
 
+$(LAKE35)/.ready: pyproject.toml requirements/lake35.txt requirements/tests.txt
+	$(OLDEST_PYTHON) -m venv $(dir $(LAKE35))
+	$(LAKE35)/python $(PIP) --requirement requirements/lake35.txt --editable .
+	@touch $@
+
 # Spark's own spark.jars.packages would take minutes to resolve what these few do not need.
 define fetch-jars
 	@command -v mvn >/dev/null || { echo "The jars of $< come by Maven: install mvn."; exit 1; }
@@ -102,6 +116,10 @@ define fetch-jars
 endef
 
 $(JARS)/.ready: requirements/lake-jars.txt
+	$(fetch-jars)
+	@touch $@
+
+$(JARS35)/.ready: requirements/lake35-jars.txt
 	$(fetch-jars)
 	@touch $@
 

@@ -58,7 +58,8 @@ def lake_cases(scale: float) -> dict[str, Callable[[], Any]]:
     """Those that need Delta's and Iceberg's jars."""
 
     def route(kind: str, label: str) -> Any:
-        return lake.measure(session(), int(20_000_000 * scale), kind, lake.GROUPS[label])
+        groups = (lake.GROUPS | lake.GROUPS_35)[label]
+        return lake.measure(session(), int(20_000_000 * scale), kind, groups)
 
     def planning(kind: str) -> Any:
         return lake.planning(session(), int(10_000 * scale), kind)
@@ -66,6 +67,8 @@ def lake_cases(scale: float) -> dict[str, Callable[[], Any]]:
     def a_day(kind: str) -> Any:
         return adding.a_day(session(), kind, int(1000 * scale))
 
+    if lake.ON_SPARK_35:
+        return {f"3.5 {kind} {label}": partial(route, kind, label) for kind, label in lake.ROWS_35}
     return {
         **{f"{kind} {label}": partial(route, kind, label) for kind, label in lake.ROWS},
         **{f"planning {kind}": partial(planning, kind) for kind in lake.KINDS},

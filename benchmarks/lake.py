@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+import pyspark
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
@@ -15,10 +16,15 @@ from benchmarks import data
 from benchmarks.routes import Route, tuned
 from benchmarks.timing import Timing, race
 
-WAREHOUSE = data.FOLDER / "lake"
+ON_SPARK_35 = pyspark.__version__.startswith("3.5")
+# Old releases of Delta and Iceberg may not read what new ones write.
+WAREHOUSE = data.FOLDER / ("lake35" if ON_SPARK_35 else "lake")
 GROUPS = {"100": ["g100"], "2,000": ["g2000"], "30 days × 100": ["day", "g100"]}
 DELETED = "Delta, 1% deleted"
 ROWS = [*product(("Delta", "Iceberg"), GROUPS), (DELETED, "30 days × 100")]
+# On Spark 3.5 the call without `direct` is timed too, and it is at its worst for few groups.
+GROUPS_35 = {"10": ["g10"], "100": ["g100"], "2,000": ["g2000"]}
+ROWS_35 = list(product(("Delta", "Iceberg"), GROUPS_35))
 KINDS = ("Parquet", "Delta", "Iceberg")
 
 _GONE = "pmod(xxhash64(`at`), 100) = 0"
@@ -35,7 +41,7 @@ def measure(spark: SparkSession, rows: int, kind: str, groups: list[str]) -> dic
     by = [F.to_date("at").alias(group) if group == "day" else F.col(group) for group in groups]
 
     def aggregated(column: Column) -> pa.Table:
-        return spark.table(name).groupBy(by).agg(column.alias("estimate")).toArrow()
+        return _collected(spark.table(name).groupBy(by).agg(column.alias("estimate")))
 
     def in_order(result: pa.Table) -> np.ndarray:
         return np.asarray(result.sort_by([(group, "ascending") for group in groups])["estimate"])
@@ -50,16 +56,21 @@ def measure(spark: SparkSession, rows: int, kind: str, groups: list[str]) -> dic
         assert error <= 1.2 * 1.04 / 2**7, rival
 
     def direct() -> pa.Table:
-        return hll.count_distinct(spark.table(name), "long", by=by, direct=True).toArrow()
+        return _collected(hll.count_distinct(spark.table(name), "long", by=by, direct=True))
+
+    def plain() -> pa.Table:
+        return _collected(hll.count_distinct(spark.table(name), "long", by=by))
 
     def built_in() -> pa.Table:
         return aggregated(F.hll_sketch_estimate(F.hll_sketch_agg("long", 14)))
 
     rivals: dict[str, Route] = {"direct": direct, "hll_sketch_agg": built_in}
-    if groups != GROUPS["100"]:
+    if ON_SPARK_35:
+        rivals["plain"] = plain
+    if groups not in (["g10"], ["g100"]):
         rivals["tuned"] = tuned(spark, built_in)
     # The JVM compiles Delta's planning, which all rivals share, only after several rounds.
-    return race(rivals, check, [direct, built_in, direct, direct])
+    return race(rivals, check, [*rivals.values(), direct, direct])
 
 
 def planning(spark: SparkSession, files: int, kind: str) -> dict[str, Timing]:
@@ -78,13 +89,19 @@ def planning(spark: SparkSession, files: int, kind: str) -> dict[str, Timing]:
     return race({"ours": ours, "spark": by_spark}, lambda name, result: None)
 
 
+def _collected(result: DataFrame) -> pa.Table:
+    """Spark 3.5 has no `toArrow`. Our results are small, so it takes no time to convert them."""
+    return pa.Table.from_pandas(result.toPandas()) if ON_SPARK_35 else result.toArrow()
+
+
 def _events(spark: SparkSession, rows: int, kind: str) -> str:
     """The name of a table with the events of the other benchmarks, as Spark writes it."""
     folder = WAREHOUSE / f"{'deleted' if kind == DELETED else kind.lower()}_{rows}"
     name = f"ice.{folder.name}" if kind == "Iceberg" else f"delta.`{folder}`"
     if not (folder / "_done").exists():
         events = spark.read.parquet(data.events(rows))
-        events = events.selectExpr("long", "g100", "g2000", f"{_AT} AS at").repartition(data.FILES)
+        columns = ["long", "g100 % 10 AS g10", "g100", "g2000", f"{_AT} AS at"]
+        events = events.selectExpr(*columns).repartition(data.FILES)
         if kind == "Iceberg":
             events.writeTo(name).createOrReplace()
         else:

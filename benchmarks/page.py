@@ -28,6 +28,7 @@ def write(results: Results, quick: bool) -> list[str]:
     report = Report(data.FOLDER if quick else PAGE.parent, page=PAGE.with_name("performance.md"))
     tables: dict[str, Callable[[Results], Table]] = {
         "lake": _lake,
+        "spark 3.5": _spark_35,
         "planning": _planning,
         "routes": _routes,
         "rivals": _rivals,
@@ -78,6 +79,15 @@ def _lake(results: Results) -> Table:
         times = [_with_gain(case, "direct"), _time(case, "hll_sketch_agg"), _time(case, "tuned")]
         rows.append([kind, label, *times, f"{case['direct'][1]:.0f}"])
     return ["table", "groups", "`direct=True`", "`hll_sketch_agg`", "tuned", "worker MB"], rows
+
+
+def _spark_35(results: Results) -> Table:
+    rows = []
+    for kind, label in lake.ROWS_35:
+        case = results[f"3.5 {kind} {label}"]
+        ours = [_with_gain(case, name) for name in ("direct", "plain")]
+        rows.append([kind, label, *ours, _time(case, "hll_sketch_agg"), _time(case, "tuned")])
+    return ["table", "groups", "`direct=True`", "plain call", "`hll_sketch_agg`", "tuned"], rows
 
 
 def _planning(results: Results) -> Table:

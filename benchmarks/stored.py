@@ -8,7 +8,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
-from pyspark.sql.pandas.functions import arrow_udf
 
 import spark_hll as hll
 from benchmarks import data
@@ -37,6 +36,8 @@ def merge(spark: SparkSession, count: int) -> dict[str, Timing]:
 
 def estimate(spark: SparkSession, count: int) -> dict[str, Timing]:
     """Estimate full sketches, beside a UDF that only takes their lengths."""
+    from pyspark.sql.pandas.functions import arrow_udf  # Spark 3.5 runs other cases, and lacks it.
+
     sketches = spark.read.parquet(data.full_sketches(count))
 
     @arrow_udf("int")  # type: ignore[call-overload, untyped-decorator]

@@ -23,6 +23,7 @@ jobs:
           - { target: test-deployment, python: "3.11" }
           - { target: test-connect, python: "3.11" }
           - { target: test-lake, python: "3.11" }
+          - { target: test-lake35, python: "3.11" }
           - { target: test-peers, python: "3.11" }
           - { target: test-oldest, python: "3.10" }
           - { target: test-oldest, python: "3.11" }

@@ -104,12 +104,13 @@ class Rules(NamedTuple):
         Whether Spark shifts the INT96 timestamps of other writers by the session's time zone.
     nulls_missing_structs
         Whether a struct or an array is NULL in a file that has none of its leaves that are read.
+        None if only Spark can tell.
     """
 
     case_sensitive: bool = False
     rebase_modes: tuple[str, str] | None = None
     converts_int96: bool = False
-    nulls_missing_structs: bool = False
+    nulls_missing_structs: bool | None = False
 
 
 class ScannedTable(NamedTuple):

@@ -45,15 +45,17 @@ def readable_type(data_type: T.DataType) -> pa.DataType:
     return arrow_type(data_type)
 
 
-def check_metadata(name: str, data_type: T.DataType, keys: Iterable[str]) -> None:
-    """Raise `NeedsSpark` if a column's metadata, at any depth, may change what Spark reads."""
-    for key in keys:
+def check_column(name: str, data_type: T.DataType, metadata_keys: Iterable[str]) -> None:
+    """Raise `NeedsSpark` if a type or metadata, at any depth, may change what Spark reads."""
+    if data_type.typeName() == "time" and data_type.simpleString() != "time(6)":
+        raise NeedsSpark(f"Spark may truncate {name} to {data_type.simpleString()} as it reads")
+    for key in metadata_keys:
         if key == "__VARIANT_METADATA_KEY":  # The struct is not stored: the scan extracts it.
             raise NeedsSpark(f"it reads fields of the variant {name}")
         if key.startswith(_RESERVED_PREFIXES) and key not in _HARMLESS_METADATA:
             raise NeedsSpark(f"its column {name} has the metadata {key}")
     for field in _nested_fields(data_type):
-        check_metadata(name, field.dataType, field.metadata)
+        check_column(name, field.dataType, field.metadata)
 
 
 def keeps_values(source: T.DataType, target: T.DataType) -> bool:

@@ -5,7 +5,6 @@ TABLE_ROUNDS=500 tries more of them. A failure names its seed.
 
 import datetime as dt
 import operator
-import os
 import random
 from decimal import Decimal
 from typing import NamedTuple
@@ -16,15 +15,16 @@ import pyarrow.parquet as pq
 import pytest
 from pyspark.sql import functions as F
 
+from tests.direct.random_schemas import ROUNDS, check_random_tables
 from tests.support import (
     ON_CONNECT,
     READS_VERSION_2,
     SPARK_VERSION,
     assert_direct,
     assert_same_as_spark,
+    needs_classic,
 )
 
-ROUNDS = int(os.environ.get("TABLE_ROUNDS", 24))
 UTC = dt.timezone.utc
 TIMES = [dt.datetime(2024, 11, 3) + dt.timedelta(minutes=173 * n) for n in range(-5, 9)]
 FLOATS = [0.0, -0.0, float("nan"), 1.0, -2.5, float("inf"), 0.1]
@@ -197,3 +197,8 @@ def test_both_routes_give_sparks_answer(spark, tmp_path, session_settings, seed)
             unit = rng.choice(["hour", "day", "week", "month"])
             by.append(rng.choice([F.to_date(name), F.date_trunc(unit, name)]).alias(f"of_{name}"))
         assert_direct(spark.read.parquet(str(path)).where(condition), keys, by)
+
+
+@needs_classic
+def test_letter_case_variants_casts_and_nested_schema_changes(spark, tmp_path):
+    check_random_tables(spark, "parquet", tmp_path)

@@ -38,6 +38,9 @@ CASES = [
 ]
 # Under these, Spark must list the files, and only classic Spark shows us its list.
 LISTED_BY_SPARK = ("legacy.timeParserPolicy", "files.ignoreInvalid", "files.ignoredPath")
+if SPARK_VERSION < (4, 0):
+    EARLY_DAY = {"a": (None, [EARLY.date()])}
+    CASES += [("legacy.parquet.datetimeRebaseModeInRead", "LEGACY", EARLY_DAY, "legacy")]
 if SPARK_VERSION >= (4, 0):
     CASES += [("files.ignoreInvalidPartitionPaths", "true", {"v=1/a": (), "x/v=2/a": ()}, None)]
 if SPARK_VERSION >= (4, 1):
@@ -110,6 +113,19 @@ def test_early_dates_are_refused_where_spark_refuses_them(spark, tmp_path, sessi
     session_settings("spark.sql.parquet.datetimeRebaseModeInRead", "EXCEPTION")
     with pytest.raises(Exception, match="very early dates"):
         rows(hll.sketch_parquet(spark, tmp_path, "day"))
+
+
+@pytest.mark.portable
+def test_the_default_rebase_mode_is_that_of_this_spark(spark, tmp_path):
+    write(tmp_path / "a.parquet", day=[EARLY.date()])
+    if SPARK_VERSION >= (4, 0):
+        assert_same_as_spark(spark, tmp_path, "day")
+        return
+    df = spark.read.parquet(str(tmp_path))
+    direct = hll.sketch_parquet(spark, tmp_path, "day"), hll.sketch(df, "day", direct=True)
+    for result in (hll.sketch(df, "day"), *direct):
+        with pytest.raises(Exception, match=r"READ_ANCIENT_DATETIME|very early dates"):
+            rows(result)
 
 
 @pytest.mark.portable

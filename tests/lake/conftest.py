@@ -49,3 +49,10 @@ def create(spark, session_settings):
     return lambda using, partitions="", properties=(): Table(
         spark, using, partitions, dict(properties)
     )
+
+
+@pytest.fixture
+def old_iceberg(spark):
+    """Before 1.12, Iceberg's reader is inconsistent on a struct of which a file has no leaf."""
+    major, minor = spark._jvm.org.apache.iceberg.IcebergBuild.version().split(".")[:2]
+    return (int(major), int(minor)) < (1, 12)

@@ -11,7 +11,7 @@ import pytest
 from pyspark.sql import functions as F
 
 from spark_hll.direct.from_plan import delta
-from tests.support import assert_direct, assert_fallback, stored
+from tests.support import SPARK_VERSION, assert_direct, assert_fallback, stored
 
 VECTORS = {"delta.enableDeletionVectors": "true"}
 
@@ -36,6 +36,7 @@ def test_renamed_dropped_and_added_columns(create, mode):
     assert_direct(table.df.where("device.system = '1' AND `the land` > 'E'"), "device.version")
 
 
+@pytest.mark.skipif(SPARK_VERSION < (4, 0), reason="Delta 3 widens only small integers")
 def test_widened_and_added_columns(create):
     table = create(
         "delta", "", {"delta.enableTypeWidening": "true", "delta.feature.timestampNtz": "supported"}
@@ -73,13 +74,18 @@ def test_a_shallow_clone_names_its_files_and_vectors_in_full(spark, create):
     assert assert_direct(spark.table(f"{table.name}_c"), "id") == [(stored([*range(5), 2000]),)]
 
 
-def test_a_vector_inside_the_log(spark, tmp_path):
+@pytest.mark.parametrize(
+    "header",
+    [struct.pack("<IQI", 1_681_511_377, 1, 0), struct.pack("<III", 1_681_511_376, 1, 20)],
+    ids=["portable", "native"],
+)
+def test_a_vector_inside_the_log(spark, tmp_path, header):
     spark.range(0, 6, 1, 1).write.format("delta").options(**VECTORS).save(str(tmp_path))
     log = Path(tmp_path, "_delta_log")
     actions = map(json.loads, next(log.glob("*0.json")).read_text().splitlines())
     (added,) = [action["add"] for action in actions if "add" in action]
     # One bucket, of one array container, which holds 1 and 4.
-    bitmap = struct.pack("<IQIIIHHIHH", 1_681_511_377, 1, 0, 12_346, 1, 0, 1, 16, 1, 4)
+    bitmap = header + struct.pack("<IIHHIHH", 12_346, 1, 0, 1, 16, 1, 4)
     codec = spark._jvm.org.apache.spark.sql.delta.actions.DeletionVectorDescriptor
     vector = {"storageType": "i", "sizeInBytes": len(bitmap), "cardinality": 2}
     vector["pathOrInlineDv"] = codec.inlineInLog(bitmap, 2).pathOrInlineDv()

@@ -1,10 +1,13 @@
 """Iceberg's own features."""
 
+from functools import partial
+
 import pyarrow as pa
 import pyarrow.parquet as pq
 from pyspark.sql import functions as F
 
 import spark_hll as hll
+from spark_hll.direct.from_plan import iceberg
 from tests.support import assert_direct, assert_fallback, stored, write
 
 
@@ -26,7 +29,7 @@ def test_hidden_and_evolved_partitions(create):
     assert assert_direct(table.df.where("user = 7"), "id") == [(stored(range(1, 5000, 1000)),)]
 
 
-def test_renamed_widened_dropped_and_added_columns(create):
+def test_renamed_widened_dropped_and_added_columns(create, old_iceberg):
     table = create("iceberg", "price")
     table.sql(
         "ALTER TABLE {} RENAME COLUMN user TO spare",
@@ -48,14 +51,15 @@ def test_renamed_widened_dropped_and_added_columns(create):
     table.sql(
         "ALTER TABLE {} DROP COLUMN device.system", "ALTER TABLE {} DROP COLUMN device.version"
     )
-    assert_direct(table.df, "user", "device")
+    check = partial(assert_fallback, reason="has no leaf") if old_iceberg else assert_direct
+    check(table.df, "user", "device")
 
 
 def test_a_column_added_with_a_default(spark, create):
     table = create("iceberg", "", {"format-version": "3"})
-    iceberg = spark._jvm.org.apache.iceberg
-    text = getattr(iceberg.types, "Types$StringType").get()
-    free = iceberg.expressions.Expressions.lit("free")
+    package = spark._jvm.org.apache.iceberg
+    text = getattr(package.types, "Types$StringType").get()
+    free = package.expressions.Expressions.lit("free")
     java_table(table).updateSchema().addColumn("plan", text, free).commit()
     table.sql("REFRESH TABLE {}")
     table.append("NULL")
@@ -76,13 +80,13 @@ def test_files_added_from_hive_folders(spark, tmp_path):
 
 def test_spark_reads_only_the_files_that_equality_deletes_touch(spark, create, tmp_path):
     table = create("iceberg", "", {"read.split.open-file-cost": 128 << 20})
-    iceberg, target = spark._jvm.org.apache.iceberg, java_table(table)
+    package, target = spark._jvm.org.apache.iceberg, java_table(table)
     field = pa.field("id", pa.int32(), metadata={"PARQUET:field_id": "1"})
     path = tmp_path / "deletes.parquet"
     pq.write_table(pa.table([[*range(3, 3000), 3500]], pa.schema([field])), path)
     ids = spark.sparkContext._gateway.new_array(spark._jvm.int, 1)
     ids[0] = 1
-    deletes = iceberg.FileMetadata.deleteFileBuilder(target.spec()).ofEqualityDeletes(ids)
+    deletes = package.FileMetadata.deleteFileBuilder(target.spec()).ofEqualityDeletes(ids)
     deletes = deletes.withPath(str(path)).withFileSizeInBytes(path.stat().st_size)
     target.newRowDelta().addDeletes(deletes.withRecordCount(2998).build()).commit()
     table.sql("REFRESH TABLE {}")
@@ -116,3 +120,46 @@ def test_a_branch_and_a_file_in_several_splits(spark, create):
     table.append()
     branch = spark.read.options(**{"branch": "before", "split-size": 3000}).table(table.name)
     assert assert_direct(branch, "id") == [(stored(range(3000)),)]
+
+
+def test_structs_and_arrays_of_which_one_file_has_no_leaf(spark, old_iceberg):
+    name, inner = "ice.db.replaced", "struct<old: bigint>"
+    columns = f"id bigint, s {inner}, t struct<n: int, u: {inner}>, a array<{inner}>"
+    spark.sql(f"CREATE TABLE {name} ({columns}) USING iceberg PARTITIONED BY (id)")
+
+    def insert(ids, struct):
+        values = f"id, {struct}, IF(id = 0, NULL, struct(1, {struct})), array({struct}, NULL)"
+        spark.sql(f"INSERT INTO {name} SELECT {values} FROM range({ids})")
+
+    def alter(change):
+        for path in ("s", "t.u", "a.element"):
+            spark.sql(f"ALTER TABLE {name} {change.format(path)}")
+
+    insert("0, 2", "struct(id)")
+    alter("ADD COLUMN {}.new bigint")
+    insert("2, 20", "struct(id, id)")
+    check = partial(assert_fallback, reason="has no leaf") if old_iceberg else assert_direct
+    df = spark.table(name)
+    check(df, "id", [F.col("s").isNull(), "s.new"])
+    assert_direct(df, {"news": "s.new", "inner": "t.u.new"}, ["a"])
+    alter("DROP COLUMN {}.old")
+    for column in ("s", "t", "a"):
+        check(spark.table(name), "id", column)
+    assert_direct(spark.table(name).where("id >= 2"), "id", ["s", "t", "a"])
+
+
+def test_what_spark_pushes_into_the_scan_is_not_lost(spark, create, monkeypatch):
+    table = create("iceberg", "day")
+    one_day = table.df.where("DAY = '2024-03-08'")
+    assert assert_direct(one_day, "ID") == [(stored(range(0, 3000, 2)),)]
+    highest = table.df.agg(F.max("id").alias("id"))
+    assert assert_fallback(highest, "id", reason="Aggregate|LocalTable") == [(stored([2999]),)]
+    assert_fallback(table.df.sample(0.5, 1), "id", reason="a sample")
+    monkeypatch.setattr(iceberg, "_KNOWN_PUSHDOWNS", iceberg._KNOWN_PUSHDOWNS - {"Aggregates"})
+    assert_fallback(table.df, "id", reason="SupportsPushDownAggregates")
+
+
+def test_a_failed_call_into_the_jvm_names_every_version(create, monkeypatch):
+    monkeypatch.setattr(iceberg, "_TASK", "org.apache.iceberg.Renamed")
+    versions = r"JVM failed on Spark [\d.]+, Delta [\d.]+, Iceberg [\d.]+ The cause is not your"
+    assert_fallback(create("iceberg").df, "id", reason=versions)

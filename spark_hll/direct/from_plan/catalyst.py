@@ -14,7 +14,7 @@ from pyspark.sql import types as T
 from spark_hll.direct import jvm_timezones
 from spark_hll.direct.expressions import casts, operators, padding, timezones, tree
 from spark_hll.direct.expressions.tree import Call, ColumnRef, Expression, Literal
-from spark_hll.direct.spark_types import check_metadata, keeps_values, readable_type
+from spark_hll.direct.spark_types import check_column, keeps_values, readable_type
 from spark_hll.spark.arguments import is_collated
 from spark_hll.spark.jvm.py4j_batch import Java, JavaList, class_name, each, spark_type
 from spark_hll.workers.fallback import NeedsSpark
@@ -122,7 +122,9 @@ class Scope:
         to = readable_type(target)
         if value.type != to and (cast := casts.cast(value, to, lambda: self._zone(node))):
             return cast
-        raise _unknown(node)
+        raise NeedsSpark(
+            f"only Spark can CAST {node.child().sql()[:200]} to {target.simpleString()}"
+        )
 
     def _padded(self, text: Any, length: Any, *, truncate: bool) -> Expression:
         width = self.translate(length)
@@ -156,7 +158,7 @@ def _table_column(attribute: Any) -> ColumnRef:
     metadata = json.loads(attribute.metadata().json())
     if "__metadata_col" in metadata or name in _ROW_INDEX_COLUMNS:
         raise NeedsSpark(f"it uses the metadata column {name}")
-    check_metadata(name, data_type, metadata)
+    check_column(name, data_type, metadata)
     return ColumnRef(name, readable_type(data_type))
 
 

@@ -25,6 +25,7 @@ _SCAN = f"{_ICEBERG}.spark.source.SparkBatchQueryScan"
 _PARTITION = f"{_ICEBERG}.spark.source.SparkInputPartition"
 _RDD_PARTITION = "org.apache.spark.sql.execution.datasources.v2.DataSourceRDDPartition"
 _CONVERTERS = "scala.collection.JavaConverters"
+_NAME_MAPPING = "schema.name-mapping.default"
 _NEWEST_FORMAT = 3
 # Spark shows a UUID as text, which is not what the files hold.
 _KNOWN_TYPES = re.compile(
@@ -87,9 +88,7 @@ def table(java: Java, scan: Any, query: Any, names: set[str]) -> ScannedTable:
     direct = [number for number, own in enumerate(deletes) if own is not None]
     for_spark = {location for location, own in zip(locations, deletes, strict=True) if own is None}
     rest = _read_by_spark(java, query, for_spark) if for_spark else None
-    release = tuple(map(int, re.findall(r"\d+", version(java))))
-    rules = Rules(case_sensitive=True, nulls_missing_structs=release < (1, 12))
-    return ScannedTable(Files(files, values).take(direct), fields, rules, rest)
+    return ScannedTable(Files(files, values).take(direct), fields, _rules(java, source), rest)
 
 
 def _one_task_per_file(tasks: JavaList) -> JavaList:
@@ -125,6 +124,14 @@ def _check_pushdowns(java: Java) -> None:
         )
 
 
+def _rules(java: Java, source: Any) -> Rules:
+    """Before 1.12, a struct of which a file has no leaf is NULL in some queries, but not in all."""
+    is_old = tuple(map(int, re.findall(r"\d+", version(java)))) < (1, 12)
+    may_lack_leaves = source.schemas().size() > 1 or source.properties().get(_NAME_MAPPING)
+    nulls = None if is_old and may_lack_leaves else False
+    return Rules(case_sensitive=True, nulls_missing_structs=nulls)
+
+
 def _stores(java: Java, io: Any) -> Stores:
     """The catalog's own settings for S3 override Hadoop's."""
     properties, settings = io.properties(), Settings(java.spark)
@@ -141,7 +148,7 @@ def _fields(java: Java, schema: Any, source: Any, scan: Any, names: set[str]) ->
     columns = json.loads(java[f"{_ICEBERG}.SchemaParser"].toJson(schema))["fields"]
     data_types = {field.name: field.dataType for field in struct_fields(scan.schema())}
     # Imported files have no field ids. The table's name mapping lists their column names.
-    mapping = source.properties().get("schema.name-mapping.default")
+    mapping = source.properties().get(_NAME_MAPPING)
     name_mapping = dict(_mapped_names(json.loads(mapping))) if mapping else None
     fields = {}
     for column in (column for column in columns if column["name"] in names):

@@ -13,7 +13,7 @@ from pyspark.sql import DataFrame, SparkSession
 
 from spark_hll.direct.expressions import operators
 from spark_hll.direct.expressions.tree import TRUE, Expression, columns_in, joined
-from spark_hll.direct.from_plan import delta, file_source, iceberg, legacy_calendar
+from spark_hll.direct.from_plan import delta, file_source, full_check, iceberg
 from spark_hll.direct.from_plan.catalyst import Scope
 from spark_hll.direct.scan_spec import Scan, ScannedTable
 from spark_hll.spark.jvm.py4j_batch import Java, class_name, each
@@ -46,7 +46,7 @@ def describe(rows: DataFrame) -> tuple[Scan, ScannedTable]:
         scan, table = _describe(Java(rows.sparkSession), rows._jdf.queryExecution())
     except (Py4JError, PySparkException) as error:
         raise NeedsSpark(_jvm_failure(rows.sparkSession, error)) from error
-    return legacy_calendar.checked(rows.sparkSession, scan, table.files), table
+    return full_check.checked(rows.sparkSession, scan, table.files), table
 
 
 def _jvm_failure(spark: SparkSession, error: Exception) -> str:

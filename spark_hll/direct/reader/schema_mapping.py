@@ -91,6 +91,9 @@ class FileColumns:
                 self.constants[column] = field.default
             else:
                 self.constants[column] = pa.nulls(1, column.type)
+        for match in self.leaf_matches if scan.rules.nulls_missing_structs is None else ():
+            if match.children:
+                raise NeedsSpark(f"its column {match.stored.name!r} has no leaf that is read")
 
     @property
     def leaf_matches(self) -> list[Match]:
@@ -233,6 +236,7 @@ def _check_type(stored: pa.Field, wanted: pa.DataType) -> None:
     dtype = getattr(stored.type, "storage_type", stored.type)
     held, asked = _family(dtype), _family(wanted)
     rounds = held == asked == "float" and dtype.bit_width > wanted.bit_width
+    rounds |= dtype == pa.time64("ns")
     needs_zone = held == "date" and asked == "timestamp" and wanted.tz
     if dtype == pa.uint32() and asked in ("float", "decimal"):
         raise NeedsSpark(f"Spark ignores that its column {stored.name!r} is unsigned")

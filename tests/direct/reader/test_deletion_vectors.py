@@ -45,6 +45,17 @@ def test_every_kind_of_container(spark, spans, runs):
     assert found == [n for start, stop in spans for n in range(start, stop)]
 
 
+def test_the_native_format_of_delta(spark):
+    """A bitmap's position in the list gives the high bits, so the one between is empty."""
+    header = len(MAGIC) + struct.calcsize("<QI")
+    first, last = (vector(spark, spans, runs=True)[header:] for spans in (DENSE, [(5, 7)]))
+    bitmaps = [first, struct.pack("<II", 12_346, 0), last]
+    data = struct.pack("<II", 1_681_511_376, 3)
+    data += b"".join(struct.pack("<I", len(bitmap)) + bitmap for bitmap in bitmaps)
+    found = [n for part in bitmap_positions(data) for n in part.tolist()]
+    assert found == [*(n for span in DENSE for n in range(*span)), 2**33 + 5, 2**33 + 6]
+
+
 def test_a_stored_vector_is_checked(spark, tmp_path):
     data = vector(spark, [(3, 5), (9, 10)], runs=True)
     framed = b"\1" + struct.pack(">I", len(data)) + data + struct.pack(">I", zlib.crc32(data))
