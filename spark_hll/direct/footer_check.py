@@ -95,7 +95,7 @@ def _check(columns: FileColumns, groups: list[Any]) -> None:
 def _check_bounds(groups: list[Any], match: Match) -> None:
     try:
         statistics_range(groups, match)
-    except pa.ArrowInvalid:
+    except pa.ArrowException:
         # Spark fails or wraps around, and its filters prune by the values before wrapping.
         beyond = f"{match.stored.name!r} holds values beyond the type {match.field.type}"
         raise NeedsSpark(beyond) from None
