@@ -96,9 +96,9 @@ def _check_bounds(groups: list[Any], match: Match) -> None:
     try:
         statistics_range(groups, match)
     except pa.ArrowException:
-        # Spark fails or wraps around, and its filters prune by the values before wrapping.
         beyond = f"{match.stored.name!r} holds values beyond the type {match.field.type}"
-        raise NeedsSpark(beyond) from None
+        # Where Spark wraps a value around, its filters still prune by the stored value.
+        raise (NeedsSpark if match.wraps else TypeError)(beyond) from None
 
 
 def _check_pages(chunk: Any) -> None:
