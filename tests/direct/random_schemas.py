@@ -59,7 +59,8 @@ _numbers = count()
 
 def columns_of(using):
     """The columns that the format can hold, apart from the nested ones."""
-    variant = VARIANT if SPARK_VERSION >= (4, 0) else {}
+    # Iceberg 1.10, for Spark 4.0, can fail to read a file that has a variant.
+    variant = VARIANT if ((4, 1) if using == "iceberg" else (4, 0)) <= SPARK_VERSION else {}
     return FLAT | variant | {"parquet": WAIT | CODE, "delta": CODE, "iceberg": {}}[using]
 
 

@@ -5,6 +5,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 import spark_hll as hll
+from spark_hll.direct.from_plan import physical_plan
 from tests.support import (
     ON_CONNECT,
     assert_direct,
@@ -136,10 +137,13 @@ def test_what_spark_prunes_is_not_read(spark, tmp_path):
 
 
 @needs_classic
-def test_a_file_that_spark_would_split_is_read_whole(spark, tmp_path, session_settings):
+def test_a_file_that_spark_would_split_is_read_whole_and_once(spark, tmp_path, session_settings):
     session_settings("spark.sql.files.maxPartitionBytes", "2000")
     write(tmp_path / "a.parquet", {"row_group_size": 100}, n=range(1000))
-    assert assert_direct(spark.read.parquet(str(tmp_path)), "n") == [(stored(range(1000)),)]
+    df = spark.read.parquet(str(tmp_path))
+    assert assert_direct(df, "n") == [(stored(range(1000)),)]
+    _, table = physical_plan.describe(df)
+    assert len(table.files.files) == 1  # A sketch would not show that it was read twice.
 
 
 @needs_classic
