@@ -3,6 +3,7 @@
 Spark ends a worker at each failed or unfinished task, and a new one would import them for a second.
 """
 
+import os
 import sys
 from importlib import import_module
 
@@ -11,4 +12,16 @@ if __name__ == "__main__":
     sys.path[:] = [path for path in sys.path if not path.endswith((".zip", ".jar"))]
     for name in ("pandas", "pyarrow.compute", "pyarrow.parquet", "pyspark.worker", "spark_hll"):
         import_module(name)
-    import_module("pyspark.daemon").manager()
+    daemon = import_module("pyspark.daemon")
+    if "COVERAGE_PROCESS_CONFIG" in os.environ:
+        run_task = daemon.worker
+
+        def run_and_save(*arguments):
+            """Spark kills its workers, so `make coverage` saves their lines after each task."""
+            try:
+                return run_task(*arguments)
+            finally:
+                import_module("coverage").Coverage.current().save()
+
+        daemon.worker = run_and_save
+    daemon.manager()

@@ -100,6 +100,15 @@ def test_a_setting_does_not_stop_a_read_that_spark_cannot_do(spark, tmp_path, se
     assert rows(hll.sketch_parquet(spark, tmp_path / "*", "n")) == [(stored([1, 2]),)]
 
 
+@pytest.mark.portable
+def test_a_null_test_of_a_struct_that_spark_prunes(spark, tmp_path, session_settings):
+    session_settings("spark.sql.legacy.parquet.returnNullStructIfAllFieldsMissing", "true")
+    write(tmp_path / "a.parquet", n=[1], s=[{"old": 1, "new": 1}])
+    write(tmp_path / "b.parquet", n=[2], s=[{"old": 2}])
+    where = pc.field("s").is_valid(), "s IS NOT NULL"
+    assert_same_as_spark(spark, tmp_path, "n", "s.new", *where, direct=not ON_CONNECT)
+
+
 def test_case_sensitive_names(spark, tmp_path, session_settings):
     write(tmp_path / "a.parquet", user=[1])
     write(tmp_path / "b.parquet", USER=[2])

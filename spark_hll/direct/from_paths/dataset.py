@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from functools import cached_property, partial
 
 import numpy as np
+import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
 from spark_hll.direct import footer_check
@@ -126,6 +127,9 @@ class ParquetDataset:
             raise NeedsSpark("only Spark can tell the types of its partition columns")
         if any(has_default(field) for field in columns.fields if field.name in scan.fields):
             raise NeedsSpark("a column has a default value")
+        tests_a_struct = any(pa.types.is_struct(c.type) for c in columns_in(scan.condition))
+        if tests_a_struct and scan.rules.nulls_missing_structs:
+            raise NeedsSpark("whether a struct is NULL depends on how Spark prunes its fields")
         # Spark also fails on conflicting types. A task's error is clearer, if it reads that file.
         self.sample.check(scan, tolerated=(TypeError,))
 
