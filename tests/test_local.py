@@ -195,3 +195,13 @@ def test_without_pyspark(use):
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert result.stdout == "2\n"
     assert "pip install pyspark" in result.stderr.splitlines()[-1]
+
+
+def test_every_module_imports_without_py4j_which_a_connect_client_lacks():
+    program = (
+        "import importlib, pkgutil, sys, pyspark.sql, spark_hll\n"
+        "sys.modules.update({name: None for name in sys.modules if name.startswith('py4j')})\n"
+        "for module in pkgutil.walk_packages(spark_hll.__path__, 'spark_hll.'):\n"
+        "    module.name.endswith('__main__') or importlib.import_module(module.name)"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True)

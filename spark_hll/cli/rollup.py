@@ -1,7 +1,9 @@
 """`rollup` and `stream`: add events to a table of sketches, once or as they arrive."""
 
 from argparse import Namespace
+from contextlib import suppress
 
+from pyspark.errors import PySparkException
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.streaming.query import StreamingQuery
@@ -17,11 +19,11 @@ from spark_hll.cli.output import refuse_overlap
 from spark_hll.cli.windows import WINDOW_START, Windowing
 from spark_hll.spark.arguments import check_type, quoted, resolve
 from spark_hll.spark.group_by import aggregated
+from spark_hll.spark.jvm.errors import Py4JError
 from spark_hll.spark.key_checks import key_type
 from spark_hll.spark.native_aggregates import any_key
 from spark_hll.storage.path import Location
 from spark_hll.tables import incoming, validation
-from spark_hll.tables.catalog_table import ignoring_spark_errors
 from spark_hll.tables.resolve import Target, is_path
 
 _DAY, _SKETCH, _TIME = "day", "sketch", "_spark_hll_time"
@@ -128,7 +130,7 @@ def _table_argument(spark: SparkSession, args: Namespace) -> str:
         if is_path(args.into_table):
             raise CommandError(f"{args.into_table} is a path: pass it as --into.")
         return str(args.into_table)
-    with ignoring_spark_errors():  # Most paths are not valid table names.
+    with suppress(PySparkException, Py4JError):  # Most paths are not valid table names.
         if not is_path(args.into) and spark.catalog.tableExists(args.into):
             note(
                 f"--into is a path, so this goes to the folder ./{args.into}. For the catalog's "

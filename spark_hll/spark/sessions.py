@@ -7,6 +7,8 @@ from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from spark_hll.spark.jvm.errors import Py4JError
+
 BATCH_BYTES_SETTING = "spark.sql.execution.arrow.maxBytesPerBatch"
 NO_BATCH_LIMIT = str(2**31 - 1)
 
@@ -57,7 +59,5 @@ def parallelism(spark: SparkSession) -> int:
 def release_checkpoint(df: DataFrame) -> None:
     """Free the rows of a `localCheckpoint` now, and not at the JVM's next garbage collection."""
     if spark_context(df.sparkSession):
-        from py4j.protocol import Py4JError  # A Connect client may lack py4j.
-
         with suppress(Py4JError):  # Forbidden on some clusters, or it was not a checkpoint.
             df._jdf.queryExecution().logical().rdd().unpersist(False)

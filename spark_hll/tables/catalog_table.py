@@ -6,15 +6,16 @@ import json
 import re
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from urllib.parse import quote, unquote
 
-from pyspark.errors import AnalysisException
+from pyspark.errors import AnalysisException, PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import types as T
 
 from spark_hll.spark.arguments import in_backticks
+from spark_hll.spark.jvm.errors import Py4JError
 from spark_hll.spark.sessions import setting
 from spark_hll.storage.lock import locked
 from spark_hll.storage.path import Location
@@ -198,19 +199,9 @@ class CatalogTable:
 
 def is_delta_table(spark: SparkSession, path: str) -> bool:
     """Whether Spark can read a Delta table at the path. False in a session without Delta."""
-    with ignoring_spark_errors():
+    with suppress(PySparkException, Py4JError):
         return bool(spark.read.format("delta").load(path).columns)
     return False
-
-
-@contextmanager
-def ignoring_spark_errors() -> Iterator[None]:
-    """Suppress the exceptions of pyspark and py4j. A Connect client may have no py4j to import."""
-    try:
-        yield
-    except Exception as error:
-        if not type(error).__module__.startswith(("pyspark.", "py4j.")):
-            raise
 
 
 @contextmanager

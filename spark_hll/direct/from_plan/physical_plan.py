@@ -6,7 +6,6 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from py4j.protocol import Py4JError, Py4JJavaError
 from pyspark.errors import PySparkException
 from pyspark.errors.exceptions.captured import CapturedException
 from pyspark.sql import DataFrame, SparkSession
@@ -16,6 +15,7 @@ from spark_hll.direct.expressions.tree import TRUE, Expression, columns_in, join
 from spark_hll.direct.from_plan import delta, file_source, full_check, iceberg
 from spark_hll.direct.from_plan.catalyst import Scope
 from spark_hll.direct.scan_spec import Scan, ScannedTable
+from spark_hll.spark.jvm.errors import Py4JError, Py4JJavaError
 from spark_hll.spark.jvm.py4j_batch import Java, class_name, each
 from spark_hll.spark.sessions import spark_context
 from spark_hll.workers.fallback import NeedsSpark

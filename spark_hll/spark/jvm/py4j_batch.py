@@ -13,13 +13,12 @@ from typing import Any, cast
 from weakref import WeakKeyDictionary
 
 import pyarrow as pa
-from py4j.java_gateway import JavaClass
-from py4j.protocol import Py4JError, Py4JJavaError
 from pyarrow import types
 from pyspark.sql import SparkSession
 from pyspark.sql import types as T
 
 from spark_hll.core.arrow_buffers import is_bytes
+from spark_hll.spark.jvm.errors import Py4JError, Py4JJavaError
 from spark_hll.workers.fallback import NeedsSpark
 
 OBJECT = "java.lang.Object"
@@ -42,7 +41,7 @@ class Java:
     def __getitem__(self, name: str) -> Any:
         """A class, for its constructors and static methods."""
         found = self._cached(name, lambda: getattr(self._gateway.jvm, name))
-        if not isinstance(found, JavaClass):  # py4j takes any unknown name for a package.
+        if type(found).__name__ == "JavaPackage":  # py4j takes any unknown name for a package.
             raise Py4JError(f"there is no class {name}")
         return found
 
