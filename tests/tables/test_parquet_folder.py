@@ -16,7 +16,7 @@ from pyspark.sql import functions as F
 import spark_hll as hll
 from spark_hll.storage.lock import locked
 from spark_hll.storage.path import Location
-from spark_hll.tables.catalog_table import ignoring_spark_errors
+from spark_hll.tables.catalog_table import is_delta_table
 from spark_hll.tables.parquet_folder import ParquetFolder
 from spark_hll.tables.resolve import Target
 from tests.support import needs_classic, rows, stored, write
@@ -197,10 +197,9 @@ def test_a_string_is_on_sparks_file_system_and_a_path_is_local(spark, session_se
 
 
 def test_only_sparks_own_errors_are_ignored(spark):
-    with ignoring_spark_errors():
-        spark.read.format("delta").load("/nowhere").collect()
-    with pytest.raises(AttributeError), ignoring_spark_errors():
-        spark.read.fromat("delta")
+    assert not is_delta_table(spark, "/nowhere")
+    with pytest.raises(AttributeError):
+        is_delta_table(None, "/nowhere")
 
 
 def test_one_holder_of_the_lock_at_a_time(tmp_path):
