@@ -13,7 +13,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.streaming.readwriter import DataStreamReader
 
 from spark_hll.cli.input.parquet_parts import ParquetParts
-from spark_hll.cli.input.sql_tokens import column_names, tokens_of
+from spark_hll.cli.input.where.tokens import column_names, tokens_of
 from spark_hll.spark.arguments import missing_column
 from spark_hll.spark.jvm.errors import Py4JError
 from spark_hll.storage.path import Location

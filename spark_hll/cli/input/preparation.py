@@ -14,9 +14,9 @@ from spark_hll.cli.console import note
 from spark_hll.cli.errors import CommandError
 from spark_hll.cli.input import time_doubts
 from spark_hll.cli.input.casts import convert
-from spark_hll.cli.input.sql_tokens import column_names, tokens_of
 from spark_hll.cli.input.times import TimeOptions
 from spark_hll.cli.input.where import filtered
+from spark_hll.cli.input.where.tokens import column_names, tokens_of
 from spark_hll.spark import description
 from spark_hll.spark.arguments import resolve
 
