@@ -14,7 +14,7 @@ from spark_hll.core.formats.foreign import Foreign
 from spark_hll.core.formats.registry import chosen_scheme
 from spark_hll.core.registers import DEFAULT_PRECISION, USUAL_PRECISION, check_precision
 from spark_hll.core.schemes import Scheme
-from spark_hll.estimators import check_confidence
+from spark_hll.estimators import check_confidence, with_ends
 from spark_hll.spark import description, key_checks, pipelines, udfs
 from spark_hll.spark.arguments import (
     Columns,
@@ -169,7 +169,7 @@ def count_distinct(
     scheme, on_fallback = Scheme(check_precision(precision)), _warn_of_fallback if direct else None
     keys, names = list(named_keys(key).values()), list(kernels.COUNT_FIELDS)
     if isinstance(key, Mapping):
-        names = [name + end for name in key for end in ("", "_lower", "_upper")]
+        names = with_ends(key)
     if _is_in_pipeline(df, direct):
         return in_pipelines.count_distinct(df, keys, names, by, scheme, confidence)
     groups, resolved = resolve_groups(df, by), [[resolve(df, part) for part in k] for k in keys]

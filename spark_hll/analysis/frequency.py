@@ -21,9 +21,7 @@ from spark_hll.workers.kernels import counts
 from spark_hll.workers.whole_groups import Sets
 
 _FIELDS = [T.StructField("times", T.IntegerType())] + [
-    T.StructField(name + end, T.LongType())
-    for name in ("exactly", "at_least")
-    for end in ("", "_lower", "_upper")
+    T.StructField(name, T.LongType()) for name in estimators.with_ends(["exactly", "at_least"])
 ]
 # Larger groups get empty sets up to a multiple of this, so that more of them share a batch.
 _SETS_STEP = 32

@@ -26,7 +26,7 @@ from spark_hll.core.arrays import Bools, Ints, slices_by_weight
 from spark_hll.core.arrow_buffers import byte_strings
 from spark_hll.core.ragged import ragged_range, totals
 from spark_hll.core.sketch_column import decoded_pairs
-from spark_hll.estimators import JOINT_FIELDS
+from spark_hll.estimators import JOINT_FIELDS, with_ends
 from spark_hll.spark.arguments import ColumnOrName, Columns, aliased
 from spark_hll.spark.group_by import aggregated, map_runs
 from spark_hll.spark.udfs import JOINT_TYPE
@@ -204,7 +204,7 @@ def _partner_rows(tiles: _TileColumns, edges: Ints, one_table: bool) -> tuple[In
 
 
 def _lower_label_first(pairs: DataFrame) -> DataFrame:
-    swaps = {"a": "b"} | {f"only_a{end}": f"only_b{end}" for end in ("", "_lower", "_upper")}
+    swaps = {"a": "b"} | dict(zip(with_ends(["only_a"]), with_ends(["only_b"]), strict=True))
     swaps |= {second: first for first, second in swaps.items()}
     in_order = F.col("a") < F.col("b")
     return pairs.withColumns(

@@ -19,6 +19,7 @@ from spark_hll.estimators.options import (
     check_method,
     check_sampled_set_count,
     check_set_count,
+    with_ends,
 )
 from spark_hll.estimators.set_expressions import Segment
 from spark_hll.estimators.single.estimate import bounds, estimate, estimate_with_bounds

@@ -1,6 +1,6 @@
 """The methods and fields that callers choose from, and the checks of their arguments."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from numbers import Real
 
 from spark_hll.core.sketches import Sketches
@@ -8,9 +8,15 @@ from spark_hll.core.sketches import Sketches
 SINGLE_METHODS = ("improved", "ml", "raw", "original", "linear")
 JOINT_METHODS = ("ml", "inclusion_exclusion")
 POINT_FIELDS = ("only_a", "only_b", "intersection", "union", "jaccard")
-JOINT_FIELDS = (*POINT_FIELDS, *(f"{f}_{end}" for f in POINT_FIELDS for end in ("lower", "upper")))
+ENDS = ("_lower", "_upper")
+JOINT_FIELDS = (*POINT_FIELDS, *(name + end for name in POINT_FIELDS for end in ENDS))
 # For the joint likelihood, and for the sample of the union.
 MAX_SETS, MAX_SAMPLED_SETS = 5, 400
+
+
+def with_ends(names: Iterable[str]) -> list[str]:
+    """Each name, followed by those of the ends of its interval."""
+    return [name + end for name in names for end in ("", *ENDS)]
 
 
 def check_method(method: str, known: Sequence[str]) -> str:

@@ -10,12 +10,10 @@ from spark_hll.core.sketches import Sketches
 from spark_hll.estimators import sparse
 from spark_hll.estimators.intervals import Estimate, Interval, normal_quantile
 from spark_hll.estimators.joint import batches, fit
-from spark_hll.estimators.options import check_confidence
+from spark_hll.estimators.options import check_confidence, with_ends
 from spark_hll.estimators.venn_masks import unions_of_regions
 
-CHANGE_FIELDS = tuple(
-    name + end for name in ("difference", "ratio") for end in ("", "_lower", "_upper")
-)
+CHANGE_FIELDS = with_ends(["difference", "ratio"])
 
 
 def change(a: Sketches, b: Sketches, confidence: float = 0.95) -> dict[str, Floats]:

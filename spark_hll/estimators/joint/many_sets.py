@@ -11,7 +11,7 @@ from spark_hll.core.sketches import Sketches
 from spark_hll.estimators import sparse
 from spark_hll.estimators.joint import batches, fit
 from spark_hll.estimators.joint.two_sets import joint_estimate
-from spark_hll.estimators.options import POINT_FIELDS, check_confidence, check_set_count
+from spark_hll.estimators.options import ENDS, POINT_FIELDS, check_confidence, check_set_count
 from spark_hll.estimators.single.estimate import estimate, estimate_with_bounds
 from spark_hll.estimators.venn_masks import sum_selected
 
@@ -60,7 +60,7 @@ def _regions(sets: Sequence[Sketches], confidence: float | None) -> Floats:
         if confidence is None:
             return estimate(sets[0])[None, None]
         return np.array(estimate_with_bounds(sets[0], confidence))[:, None]
-    suffixes = [""] if confidence is None else ["", "_lower", "_upper"]
+    suffixes = [""] if confidence is None else ["", *ENDS]
     if len(sets) == 2:
         fields = joint_estimate(sets[0], sets[1], "ml", confidence)
         return np.array([[fields[name + end] for name in POINT_FIELDS[:3]] for end in suffixes])
