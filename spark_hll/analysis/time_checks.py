@@ -34,7 +34,7 @@ def warn_of_rows(cut: Cut, name: str, calendar: Calendar) -> bool:
         return True
     stored: Sequence[object] = []
     if unit == "week" and "week" in cut.units:
-        option, stored = "week_start", sorted(cut.week_starts - {starts.week or "monday"})
+        option, stored = "week_start", sorted(cut.week_starts - {starts.or_usual[0]})
     elif months := max((MONTHS_IN.get(rows, 0) for rows in cut.units), default=0):
         option, known = "year_start", sorted(map(int, filter(str.isdigit, cut.year_starts)))
         stored = [month for month in known if (month - 1 - starts.first_month) % months]

@@ -46,11 +46,15 @@ class Starts(NamedTuple):
         return Starts(self.week or other.week, self.year or other.year)
 
     @property
+    def or_usual(self) -> tuple[str, int]:
+        return self.week or "monday", self.year or 1
+
+    @property
     def first_weekday(self) -> int:
         """A day on which a week starts, in days since 1970-01-01, which was a Thursday."""
-        return WEEKDAYS.index(self.week or "monday") - 3
+        return WEEKDAYS.index(self.or_usual[0]) - 3
 
     @property
     def first_month(self) -> int:
         """From 0."""
-        return (self.year or 1) - 1
+        return self.or_usual[1] - 1

@@ -133,8 +133,7 @@ def _starts(table: TargetTable, args: Namespace) -> Starts:
     if not table.definition or not table.definition.recipe(SKETCH):
         return given
     stored = starts_of(table.definition.cut(DAY, DateType(), SKETCH))
-    known = stored.or_else(Starts("monday", 1))
-    for name, own, value in zip(("week", "year"), known, given, strict=True):
+    for name, own, value in zip(("week", "year"), stored.or_usual, given, strict=True):
         if value not in (None, own):
             raise CommandError(
                 f"{table} was built with --{name}-start {own} and this run has {value}: leave the "

@@ -94,9 +94,7 @@ class Batch(NamedTuple):
 
     def kept(self, rows: DataFrame) -> DataFrame:
         """The other rows."""
-        return (
-            rows if self.replace_where is None else rows.where(~self._is_replaced.eqNullSafe(True))
-        )
+        return rows.where(~self._is_replaced.eqNullSafe(True))
 
     def checked(self, condition: str, message: str) -> Batch:
         """The batch, whose rows fail the job unless they meet the condition. They are `t` in it."""
