@@ -7,7 +7,7 @@ from typing import Any
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from spark_hll.plot_labels import label_key
+from spark_hll.plot.labels import label_key
 from spark_hll.spark import pipelines
 from spark_hll.spark.arguments import quoted
 

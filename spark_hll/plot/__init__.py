@@ -7,13 +7,12 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 try:
-    from matplotlib import dates, ticker
+    from matplotlib import ticker
     from matplotlib.figure import Figure
 except ModuleNotFoundError:
     raise ModuleNotFoundError(
@@ -22,24 +21,22 @@ except ModuleNotFoundError:
 
 
 from spark_hll import functions as H
-from spark_hll.analysis.units import HOURS_IN, MONTHS_IN, OWN_PERIODS
-from spark_hll.plot_labels import label_key, label_names, label_text, name_inches, numbered_if_equal
-from spark_hll.plot_rows import MAX_ROWS as MAX_ROWS
-from spark_hll.plot_rows import check_columns, collect, one_group
+from spark_hll.analysis.units import HOURS_IN, MONTHS_IN
+from spark_hll.estimators import with_ends
+from spark_hll.plot.heat_maps import GREY, heat_map
+from spark_hll.plot.labels import label_key, label_names, label_text, name_inches, numbered_if_equal
+from spark_hll.plot.rows import MAX_ROWS as MAX_ROWS
+from spark_hll.plot.rows import check_columns, collect, one_group
+from spark_hll.plot.ticks import count_axis, count_ticks, period_formatter, time_axis, unit_of
 from spark_hll.spark.arguments import quoted
-from spark_hll.spark.description import Cut
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.axis import Axis
     from pyspark.sql import DataFrame
 
 __all__ = ["frequency", "funnel", "growth", "overlap", "retention", "rolling", "venn"]
 
 _MAX_LINES = 10
-_MAX_TICKS, _MAX_PERIOD_TICKS = 40, 13
-_MAX_ANNOTATED_COLUMNS = 16
-_BLUE, _LIGHT_BLUE, _GREY = "#1f5f8b", "#7fb2d6", "#d9dee3"
+_BLUE, _LIGHT_BLUE = "#1f5f8b", "#7fb2d6"
 _GROWTH_COLORS = {
     "retained": _BLUE,
     "returned": _LIGHT_BLUE,
@@ -57,7 +54,7 @@ def frequency(df: DataFrame) -> Figure:
     >>> daily = hll.sketch(visits, "user", by="day")
     >>> plot.frequency(hll.frequency(daily, "day")).savefig("days.png")
     """
-    names = [name + end for name in ("exactly", "at_least") for end in ("", "_lower", "_upper")]
+    names = with_ends(["exactly", "at_least"])
     rows = sorted(one_group(df, "frequency", ["times", *names]), key=lambda row: row[0])
     times, *exactly, at_least, lower, upper = np.array(rows, float).T
 
@@ -69,7 +66,7 @@ def frequency(df: DataFrame) -> Figure:
     axes.legend(frameon=False)
     axes.set(title="Values by the number of sets that they are in, with intervals", xlabel="sets")
     axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
-    _count_axis(axes)
+    count_axis(axes)
     return figure
 
 
@@ -97,7 +94,7 @@ def funnel(df: DataFrame) -> Figure:
     axes.set_yticks(positions, [names[label_key(label)] for label in labels])
     axes.set(title="Values in every step so far, with intervals", ylim=(len(rows) - 0.4, -0.6))
     axes.set_xlim(0, 1.12 * np.nanmax([1, *upper]))
-    _count_ticks(axes, axes.xaxis)
+    count_ticks(axes, axes.xaxis)
     return figure
 
 
@@ -111,7 +108,7 @@ def growth(df: DataFrame) -> Figure:
     """
     check_columns(df, "growth", ["active", *_GROWTH_COLORS])
     time = df.columns[max(df.columns.index("active") - 1, 0)]
-    unit = _unit(df, time)
+    unit = unit_of(df, time)
     starts, *counts = zip(*sorted(one_group(df, "growth", [time, *_GROWTH_COLORS])), strict=True)
 
     figure = Figure(figsize=(8, 4), layout="constrained")
@@ -126,8 +123,8 @@ def growth(df: DataFrame) -> Figure:
     *stacked, churned = axes.containers
     figure.legend(handles=[*reversed(stacked), churned], loc="outside right upper", frameon=False)
     axes.set(title=f"Active in each {unit}, and those who left")
-    _time_axis(axes, starts, unit)
-    _count_axis(axes, from_zero=False)
+    time_axis(axes, starts, unit)
+    count_axis(axes, from_zero=False)
     return figure
 
 
@@ -142,11 +139,10 @@ def overlap(df: DataFrame) -> Figure:
     """
     cells = one_group(df, "overlap", ["a", "b", "jaccard"])
     same_type = df.schema["a"].dataType == df.schema["b"].dataType
-    if same_type and all(
-        label_key(a) < label_key(b) for a, b, _ in cells
-    ):  # One table: draw both halves.
+    is_of_one_table = same_type and all(label_key(a) < label_key(b) for a, b, _ in cells)
+    if is_of_one_table:
         cells += [(b, a, jaccard) for a, b, jaccard in cells]
-    figure, axes = _heat_map(cells, label_text, label_text, "Jaccard index", "{x:.2f}")
+    figure, axes = heat_map(cells, label_text, label_text, "Jaccard index", "{x:.2f}")
     axes.set_title("Overlap of each pair")
     axes.tick_params(axis="x", labelrotation=90)
     return figure
@@ -163,12 +159,12 @@ def retention(df: DataFrame) -> Figure:
     """
     check_columns(df, "retention", [])
     last = "last_period" if "last_period" in df.columns else "period"
-    rows, unit = one_group(df, "retention", ["start", "period", last, "rate"]), _unit(df, "start")
+    rows, unit = one_group(df, "retention", ["start", "period", last, "rate"]), unit_of(df, "start")
     cells = [
         (start, (first, math.inf if end is None else end), rate) for start, first, end, rate in rows
     ]
-    start_text = _period_formatter([start for start, _, _ in cells], unit)
-    figure, axes = _heat_map(cells, start_text, _bracket_text, "share seen again", "{x:.0%}")
+    start_text = period_formatter([start for start, _, _ in cells], unit)
+    figure, axes = heat_map(cells, start_text, _bracket_text, "share seen again", "{x:.0%}")
     axes.set(title="Retention", xlabel=f"{unit}s later", ylabel="start")
     return figure
 
@@ -203,8 +199,8 @@ def rolling(df: DataFrame) -> Figure:
     if groups:
         figure.legend(loc="outside right upper", frameon=False)
     axes.set(title="Distinct count, with its 95% interval")
-    _time_axis(axes, [row[len(groups)] for row in rows], _unit(df, df.columns[-2]))
-    _count_axis(axes)
+    time_axis(axes, [row[len(groups)] for row in rows], unit_of(df, df.columns[-2]))
+    count_axis(axes)
     return figure
 
 
@@ -228,9 +224,9 @@ def venn(df: DataFrame) -> Figure:
     positions = np.arange(len(size))
     bars.bar(positions, size, yerr=_margins(size, lower, upper), color=_BLUE, capsize=2)
     bars.set(title="Values in exactly these sets, with intervals", xticks=[])
-    _count_axis(bars)
+    count_axis(bars)
     levels, columns = np.indices(inside.shape)
-    dots.scatter(columns.ravel(), levels.ravel(), s=70, c=np.where(inside.ravel(), _BLUE, _GREY))
+    dots.scatter(columns.ravel(), levels.ravel(), s=70, c=np.where(inside.ravel(), _BLUE, GREY))
     dots.vlines(positions, inside.argmax(axis=0), (inside * levels).max(axis=0), color=_BLUE)
     dots.set_yticks(range(len(names)), names.values())
     dots.set(ylim=(len(names) - 0.5, -0.5), frame_on=False)
@@ -258,87 +254,3 @@ def _named_lines(rows: list[Any], group_count: int) -> dict[str, list[Any]]:
     return {
         name: lines[group] for name, group in zip(numbered_if_equal(names), groups, strict=True)
     }
-
-
-def _heat_map(
-    cells: list[Any],
-    row_text: Callable[[Any], str],
-    column_text: Callable[[Any], str],
-    scale_title: str,
-    value_format: str,
-) -> tuple[Figure, Axes]:
-    """Draw `cells`, each a tuple (row label, column label, value)."""
-    row_labels, column_labels, cell_values = zip(*cells, strict=True)
-    rows, columns = label_names(row_labels, row_text), label_names(column_labels, column_text)
-    values = np.full((len(rows), len(columns)), np.nan, np.float32)
-    values[_positions(row_labels, rows), _positions(column_labels, columns)] = cell_values
-    top = max(np.nan_to_num(values).max(), 0.01)
-
-    inches = np.clip(2 + 0.45 * np.array([len(columns) + 2, len(rows)]), [5, 3], [10, 8])
-    inches += [name_inches(rows), name_inches(columns)]
-    figure = Figure(figsize=tuple(inches), layout="constrained")
-    axes = figure.subplots()
-    image = axes.imshow(values, cmap="Blues", vmin=0, vmax=top, aspect="auto", interpolation="none")
-    axes.set_facecolor(_GREY)
-    figure.colorbar(image, label=scale_title, format=ticker.StrMethodFormatter(value_format))
-    for axis, names in ((axes.yaxis, rows), (axes.xaxis, columns)):
-        step = math.ceil(len(names) / _MAX_TICKS)
-        axis.set_ticks(range(0, len(names), step), list(names.values())[::step])
-    if len(columns) <= _MAX_ANNOTATED_COLUMNS and len(rows) <= 2 * _MAX_ANNOTATED_COLUMNS:
-        for row, column in np.argwhere(~np.isnan(values)):
-            text = value_format.format(x=values[row, column])
-            color = "white" if values[row, column] > 0.6 * top else "black"
-            axes.text(column, row, text, ha="center", va="center", c=color, size=8)
-    return figure, axes
-
-
-def _positions(labels: Sequence[Any], keys: Iterable[Any]) -> list[int]:
-    positions = {key: position for position, key in enumerate(keys)}
-    return [positions[label_key(label)] for label in labels]
-
-
-def _unit(df: DataFrame, time: str) -> str:
-    dtype = df.schema[time].dataType.typeName()
-    default = "hour" if dtype.startswith("timestamp") else OWN_PERIODS if dtype == "long" else "day"
-    cut = Cut.of(df.schema[time].metadata)
-    unit = min(cut.units, default=default)
-    return f"fiscal {unit}" if cut.year_starts and unit in ("quarter", "year") else unit
-
-
-def _period_formatter(starts: Sequence[Any], unit: str) -> Callable[[Any], str]:
-    """Across a clock change an hour can occur twice, so hours then show their UTC offset."""
-    if unit == OWN_PERIODS:
-        return str
-    hour = "%Y-%m-%d %H:%M %z" if _spans_clock_change(starts) else "%Y-%m-%d %H:%M"
-    patterns = {"hour": hour, "month": "%Y-%m", "quarter": "%Y Q{}", "year": "%Y"}
-    # Companies differ in how they name fiscal periods, so those show their first month.
-    pattern = patterns.get("month" if unit.startswith("fiscal") else unit, "%Y-%m-%d")
-    return lambda start: str(start.strftime(pattern).format((start.month + 2) // 3))
-
-
-def _spans_clock_change(starts: Sequence[Any]) -> bool:
-    return len({getattr(start, "tzinfo", None) for start in starts}) > 1
-
-
-def _time_axis(axes: Axes, starts: Sequence[Any], unit: str) -> None:
-    """Put ticks on the periods themselves. For many short periods, matplotlib chooses them."""
-    starts = sorted(set(starts))
-    if unit in HOURS_IN and len(starts) > _MAX_PERIOD_TICKS and not _spans_clock_change(starts):
-        locator, zone = axes.xaxis.get_major_locator(), getattr(starts[0], "tzinfo", None)
-        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))  # type: ignore[no-untyped-call]
-    else:
-        ticks = starts[:: math.ceil(len(starts) / _MAX_PERIOD_TICKS)]
-        names = map(_period_formatter(starts, unit), ticks)
-        axes.set_xticks(ticks, names, rotation=30, ha="right", rotation_mode="anchor")
-    axes.set_xlabel(unit)
-
-
-def _count_axis(axes: Axes, *, from_zero: bool = True) -> None:
-    axes.set_ylim(bottom=0 if from_zero else None)
-    _count_ticks(axes, axes.yaxis)
-
-
-def _count_ticks(axes: Axes, axis: Axis) -> None:
-    axis.set_major_locator(ticker.MaxNLocator(integer=True, nbins="auto"))
-    axis.set_major_formatter(lambda count, _: f"{abs(count):,.0f}")
-    axes.spines[["top", "right"]].set_visible(False)
