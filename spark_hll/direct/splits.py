@@ -16,7 +16,8 @@ from spark_hll.workers.arrow_batches import Batches
 
 # Opening a file costs about as much as reading this many bytes.
 _OPEN_COST = 64 << 10
-_MIN_TASK_BYTES, _MAX_TASK_BYTES = 1 << 20, 256 << 20
+# Each task builds and shuffles a sketch of every group, so few long tasks beat many short ones.
+_MIN_TASK_BYTES, _MAX_TASK_BYTES = 1 << 20, 1 << 30
 # Columns that compress very well still have rows to hash.
 _MIN_READ_FRACTION = 1 / 16
 _SCHEMA = "number int, split binary"

@@ -244,7 +244,7 @@ def test_tasks_are_sized_by_the_columns_that_they_read(spark, tmp_path):
     write(tmp_path / "a.parquet", **dict(zip("abcd", noise, strict=True)))
     dataset, scan = scan_of(spark, tmp_path, "A")
     assert dataset.sample.read_fraction(scan) == pytest.approx(1 / 4, rel=0.01)
-    sized = [splits.task_count(8 << 30, fraction, cores=2) for fraction in (1, 1 / 4, 0)]
+    sized = [splits.task_count(32 << 30, fraction, cores=2) for fraction in (1, 1 / 4, 0)]
     assert sized == [32, 8, 2]
     assert splits.task_count(1000, 1, cores=64) == 1
 
@@ -252,7 +252,7 @@ def test_tasks_are_sized_by_the_columns_that_they_read(spark, tmp_path):
 @portable
 @pytest.mark.parametrize("tasks", [2, 6])
 def test_a_task_gets_only_its_own_files(spark, tasks):
-    size = tasks * (256 << 20) // 600 - (64 << 10)
+    size = tasks * (1 << 30) // 600 - (64 << 10)
     files = Files([File(None, f"{number}.parquet", size) for number in range(600)], {})
     assigned = splits.assign(spark, None, files, read_fraction=1).rows
 
@@ -265,6 +265,7 @@ def test_a_task_gets_only_its_own_files(spark, tasks):
     assert {path for paths in own for path in paths} == {file.path for file in files.files}
 
 
+@pytest.mark.slow
 def test_ten_thousand_files_are_planned_from_a_few_footers(spark, tmp_path, monkeypatch):
     for index in range(10_000):
         write(tmp_path / f"{index}.parquet", n=[index])
