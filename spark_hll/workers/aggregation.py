@@ -33,8 +33,7 @@ def sketch_partition(
     edges = np.cumsum([grouping_count, *key_widths]).tolist()
 
     def wanted_rows() -> int:
-        # Numbering a batch also costs a pass over the known groups, so batches grow with them.
-        return 16 * len(groups)
+        return groups.wanted_rows  # After a spill, that is another object.
 
     for columns in gathered(batches, wanted_rows):
         numbers = groups.number(columns[:grouping_count], len(columns[0]))

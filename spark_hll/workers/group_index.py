@@ -40,6 +40,12 @@ class Groups:
         value_bytes = sum(piece.nbytes for pieces in self._values for piece in pieces)
         return int(3 * value_bytes + 48 * self._count * len(self._numberings))
 
+    @property
+    def wanted_rows(self) -> int:
+        """Hashing a batch also costs a pass over the known values, so batches grow with them."""
+        hashed = [len(own) for own in self._numberings + self._prefixes if not own.has_table]
+        return max(self._count, 16 * max(hashed, default=0))
+
     def columns(self) -> list[pa.Array]:
         """Each grouping column, with a row for each group."""
         return [pa.concat_arrays(pieces) for pieces in self._values]
@@ -74,6 +80,10 @@ class _Numbering:
 
     def __len__(self) -> int:
         return 0 if self._known is None else len(self._known)
+
+    @property
+    def has_table(self) -> bool:
+        return self._table is not _NO_TABLE
 
     def number(self, values: pa.Array) -> Ints:
         if pa.types.is_dictionary(values.type):
