@@ -7,7 +7,16 @@ import numpy as np
 import pyarrow as pa
 
 from spark_hll.core import compiled
-from spark_hll.core.arrays import Bools, Bytes, Coupons, Ints, Words, slices_by_weight
+from spark_hll.core.arrays import (
+    Bools,
+    Bytes,
+    Coupons,
+    Ints,
+    Words,
+    enlarged,
+    gains_huge_pages,
+    slices_by_weight,
+)
 from spark_hll.core.coupon_buffer import (
     BLOCK_ROWS,
     CouponBuffer,
@@ -15,8 +24,8 @@ from spark_hll.core.coupon_buffer import (
     groups_of,
     tag_coupons,
 )
-from spark_hll.core.ragged import positions_in_runs, ragged_range, run_starts
-from spark_hll.core.registers import raise_registers
+from spark_hll.core.ragged import positions_in_runs, run_starts, take_runs
+from spark_hll.core.registers import count_nonzero, raise_registers
 from spark_hll.core.schemes import Scheme
 from spark_hll.core.sketches import Sketches
 
@@ -95,11 +104,12 @@ class Accumulator:
         counts = offsets[1:][part] - starts
         if isinstance(part, slice):
             first = offsets[part.indices(len(self))[0]]
-            tagged = self._buffer.tagged[first : first + counts.sum()]
+            coupons = coupons_of(self._buffer.tagged[first : first + counts.sum()])
         else:
-            tagged = self._buffer.tagged.take(ragged_range(starts, counts), axis=0)
-        registers = self._registers[rows[rows >= 0]]
-        return Sketches.of(self.scheme, rows >= 0, registers, counts, coupons_of(tagged))
+            coupons = take_runs(self._buffer.coupons, starts, counts)
+        return Sketches.of(
+            self.scheme, rows >= 0, self._registers[rows[rows >= 0]], counts, coupons
+        )
 
     def _lowest_register(self) -> int:
         """Lets hashing skip the keys that cannot raise a single, full sketch. Otherwise 0."""
@@ -109,8 +119,10 @@ class Accumulator:
 
     def _add(self, groups: Ints, coupons: Coupons) -> None:
         for start in range(0, len(coupons), BLOCK_ROWS):
-            block = slice(start, start + BLOCK_ROWS)
-            if not len(tagged := self._insert_or_tag(groups[block], coupons[block])):
+            block = groups[start : start + BLOCK_ROWS], coupons[start : start + BLOCK_ROWS]
+            if not len(
+                tagged := _insert(self.scheme, self._registers, self._register_rows, *block)
+            ):
                 continue
             self._buffer.add(tagged)
             self._offsets = None
@@ -118,37 +130,17 @@ class Accumulator:
             if len(self._buffer) >= BLOCK_ROWS + 2 * self._size_after_compaction:
                 self._compact()
 
-    def _insert_or_tag(self, groups: Ints, coupons: Coupons) -> Words:
-        """Insert the coupons of the groups that have registers, and return the others."""
-        if not self.scheme.is_foreign and (loop := compiled.loop("insert_coupons", len(coupons))):
-            tagged, coupons = np.empty(len(coupons), np.uint64), np.ascontiguousarray(coupons)
-            groups = groups.astype(np.int64, copy=False)
-            return tagged[: loop(self._registers, self._register_rows, groups, coupons, tagged)]
-        if len(self._registers) == len(self):
-            rows = 0 if len(self) == 1 else self._register_rows.take(groups)
-            raise_registers(self._registers, rows, self.scheme.native_coupons(coupons))
-            return np.zeros(0, np.uint64)
-        tagged = tag_coupons(groups, coupons)
-        if not self.scheme.is_foreign and not coupons.all():
-            tagged = tagged[coupons != 0]
-        if len(self._registers):
-            tagged = tagged.compress(self._insert_or_keep(tagged), axis=0)
-        return tagged
-
-    def _insert_or_keep(self, tagged: Words) -> Bools:
-        return _insert(self._registers, self._register_rows, tagged, self.scheme)
-
     def _add_registers(self, groups: Ints, registers: Bytes) -> None:
         new = groups[self._register_rows[groups] < 0]
         if len(new):
             count, width = self._registers.shape
             self._register_rows[new] = count + np.arange(len(new))
-            if count:
-                # In place, so that memory never holds two copies. No view of it outlives a call.
-                self._registers.resize((count + len(new), width), refcheck=False)
+            shape = count + len(new), width
+            if not count or gains_huge_pages(self._registers, shape):
+                self._registers = enlarged(self._registers, shape)
             else:
-                # Only for a new array does numpy ask for huge pages, which speed up random updates.
-                self._registers = np.empty((len(new), width), np.uint8)
+                # In place, so that memory never holds two copies. No view of it outlives a call.
+                self._registers.resize(shape, refcheck=False)
             self._offsets = None
         rows = self._register_rows[groups]
         if len(new) < len(groups):
@@ -176,15 +168,22 @@ class Accumulator:
         trial_rows = np.full(len(self), -1)
         trial_rows[groups] = np.arange(len(groups))
         trial = np.zeros((len(groups), 1 << self.precision), np.uint8)
-        for block in self._buffer.blocks():
-            _insert(trial, trial_rows, self._buffer.tagged[block], self.scheme)
-        moving = np.count_nonzero(trial, axis=1) > self.scheme.coupon_limit
+        self._insert_buffer(trial, trial_rows)
+        moving = count_nonzero(trial) > self.scheme.coupon_limit
         moving |= self._register_rows[groups] >= 0
         if moving.any():
             self._add_registers(groups[moving], trial if moving.all() else trial[moving])
-            buffer, has_coupons = self._buffer, self._register_rows < 0
-            buffer.keep(lambda block: has_coupons.take(groups_of(buffer.tagged[block])))
+            self._drop_inserted_coupons()
         return groups.compress(~moving)
+
+    def _insert_buffer(self, registers: Bytes, rows_of_groups: Ints) -> None:
+        for block in self._buffer.blocks():
+            tagged = self._buffer.tagged[block]
+            _insert(self.scheme, registers, rows_of_groups, groups_of(tagged), coupons_of(tagged))
+
+    def _drop_inserted_coupons(self) -> None:
+        buffer, has_coupons = self._buffer, self._register_rows < 0
+        buffer.keep(lambda block: has_coupons.take(groups_of(buffer.tagged[block])))
 
     def _finalize(self) -> Ints:
         """Sort and deduplicate the buffer, and return the offsets of the groups in it."""
@@ -198,7 +197,8 @@ class Accumulator:
             outgrown = np.flatnonzero(self._have_outgrown(counts))
             if len(outgrown):
                 self._add_registers(outgrown, np.zeros((1, 1), np.uint8))
-                buffer.keep(lambda block: self._insert_or_keep(buffer.tagged[block]))
+                self._insert_buffer(self._registers, self._register_rows)
+                self._drop_inserted_coupons()
                 counts[outgrown] = 0
             self._size_after_compaction = len(buffer)
             self._offsets = np.append(0, np.cumsum(counts))
@@ -221,13 +221,26 @@ class Accumulator:
         return outgrown
 
 
-def _insert(registers: Bytes, rows_of_groups: Ints, tagged: Words, scheme: Scheme) -> Bools:
-    """Insert the coupons of the groups that have a row in `registers`, and mark the others."""
-    rows = rows_of_groups.take(groups_of(tagged))
-    others = rows < 0
-    held = np.flatnonzero(~others) if others.any() else slice(None)
-    raise_registers(registers, rows[held], scheme.native_coupons(coupons_of(tagged[held])))
-    return others
+def _insert(
+    scheme: Scheme, registers: Bytes, rows_of_groups: Ints, groups: Ints, coupons: Coupons
+) -> Words:
+    """Insert the coupons of the groups that have a row in `registers`. Give the others, tagged."""
+    if not scheme.is_foreign and (loop := compiled.loop("insert_coupons", len(coupons))):
+        tagged, coupons = np.empty(len(coupons), np.uint64), np.ascontiguousarray(coupons)
+        groups = groups.astype(np.int64, copy=False)
+        return tagged[: loop(registers, rows_of_groups, groups, coupons, tagged)]
+    if len(registers) == len(rows_of_groups):
+        rows = 0 if len(registers) == 1 else rows_of_groups.take(groups)
+        raise_registers(registers, rows, scheme.native_coupons(coupons))
+        return np.zeros(0, np.uint64)
+    tagged = tag_coupons(groups, coupons)
+    others = None if scheme.is_foreign or coupons.all() else coupons != 0
+    if len(registers):
+        rows = rows_of_groups.take(groups)
+        held = np.flatnonzero(rows >= 0)
+        raise_registers(registers, rows[held], scheme.native_coupons(coupons[held]))
+        others = rows < 0 if others is None else others & (rows < 0)
+    return tagged if others is None else tagged.compress(others, axis=0)
 
 
 def results(

@@ -1,5 +1,6 @@
 """Array types, and the few numpy idioms that several kernels share."""
 
+import math
 from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any, TypeAlias
@@ -13,6 +14,21 @@ Coupons: TypeAlias = NDArray[Any]  # Of 32 bits, but for PostgreSQL's, which hav
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
 Words: TypeAlias = NDArray[np.uint64]
+
+# numpy asks Linux for huge pages for a new array of this size, and `resize` then keeps them.
+_HUGE_BYTES = 4 << 20
+
+
+def gains_huge_pages(array: NDArray[Any], shape: tuple[int, ...]) -> bool:
+    """Whether to grow by a copy, and not in place. Huge pages fill and are updated much faster."""
+    return array.nbytes < _HUGE_BYTES <= math.prod(shape) * array.itemsize
+
+
+def enlarged(array: NDArray[Any], shape: tuple[int, ...]) -> NDArray[Any]:
+    """A copy with more rows, which are arbitrary."""
+    copy = np.empty(shape, array.dtype)
+    copy[: len(array)] = array
+    return copy
 
 
 def distinct_values(values: Ints) -> list[int]:

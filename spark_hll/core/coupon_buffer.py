@@ -9,7 +9,15 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from spark_hll.core.arrays import Bools, Coupons, Ints, Words, row_slices
+from spark_hll.core.arrays import (
+    Bools,
+    Coupons,
+    Ints,
+    Words,
+    enlarged,
+    gains_huge_pages,
+    row_slices,
+)
 from spark_hll.core.ragged import run_starts
 
 _HALF = np.uint64(32)
@@ -53,6 +61,12 @@ def sorted_distinct_pairs(tagged: Words, *, has_sorted_runs: bool) -> Words:
     return tagged.compress(run_starts(tagged[:, 0]) | run_starts(tagged[:, 1]), axis=0)
 
 
+def _selected(tagged: Words, mask: Bools) -> Words:
+    """Indexing by a mask is the faster way only where long runs stay."""
+    is_nearly_all = tagged.ndim == 1 and np.count_nonzero(mask) > 0.95 * len(mask)
+    return tagged[mask] if is_nearly_all else tagged.compress(mask, axis=0)
+
+
 class CouponBuffer:
     """Most of a task's memory, so it changes in place. Any change invalidates its views."""
 
@@ -73,6 +87,11 @@ class CouponBuffer:
         for_sorting = self._count if self._storage.ndim == 1 else 2 * self.tagged.nbytes
         return self._storage.nbytes + for_sorting
 
+    @property
+    def coupons(self) -> Coupons:
+        """A view without the tags."""
+        return self.tagged.view(np.uint32)[::2] if self.tagged.ndim == 1 else self.tagged[:, 1]
+
     def blocks(self, rows: int = BLOCK_ROWS) -> Iterator[slice]:
         return row_slices(self._count, 1, rows)
 
@@ -87,7 +106,7 @@ class CouponBuffer:
         """Keep the rows that `is_kept` marks in each block, and free the rest of the memory."""
         count = 0
         for block in self.blocks():
-            kept = self._storage[block].compress(is_kept(block), axis=0)
+            kept = _selected(self._storage[block], is_kept(block))
             self._storage[count : count + len(kept)] = kept
             count += len(kept)
         self._count = count
@@ -129,10 +148,13 @@ class CouponBuffer:
 
     def _resize(self, rows: int) -> None:
         shape = (rows, *self._storage.shape[1:])
+        if gains_huge_pages(self._storage, shape):
+            self._storage = enlarged(self._storage, shape)
+            return
         try:
             self._storage.resize(shape)
         except ValueError:  # Something still refers to it, as a debugger may.
-            self._storage = np.resize(self._storage, shape).copy()
+            self._storage = enlarged(self._storage[:rows], shape)
 
     def _replace(self, tagged: Words) -> None:
         self._storage, self._count = tagged, len(tagged)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from spark_hll.core import compiled
 from spark_hll.core.arrays import Bools, Bytes, Coupons, Ints
 
 
@@ -14,6 +15,23 @@ def ragged_range(starts: Ints, lengths: Ints, step: int = 1) -> Ints:
     numbers: Ints = np.repeat(starts - step * before, lengths)
     numbers += np.arange(0, step * len(numbers), step)
     return numbers
+
+
+def take_runs(coupons: Coupons, starts: Ints, counts: Ints) -> Coupons:
+    """The runs that begin at `starts`, one after another."""
+    taken = np.empty(counts.sum(), coupons.dtype)
+    if coupons.itemsize == 4 and (loop := compiled.loop("copy_runs", len(taken))):
+        loop(coupons, np.array(starts), taken, np.cumsum(counts) - counts, np.array(counts))
+        return taken
+    return np.asarray(coupons[ragged_range(starts, counts)])
+
+
+def put_runs(words: Coupons, starts: Ints, counts: Ints, coupons: Coupons) -> None:
+    """The inverse of `take_runs`, for words of 32 bits."""
+    if loop := compiled.loop("copy_runs", len(coupons)):
+        loop(coupons, np.cumsum(counts) - counts, words, np.array(starts), np.array(counts))
+    else:
+        words[ragged_range(starts, counts)] = coupons
 
 
 def run_starts(values: NDArray[Any]) -> Bools:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spark_hll.core import compiled
-from spark_hll.core.arrays import Bytes, Coupons, Ints, Words, row_slices
+from spark_hll.core.arrays import Bools, Bytes, Coupons, Ints, Words, row_slices
 
 
 class _NotGiven(int):
@@ -137,4 +137,20 @@ def register_counts(registers: NDArray[np.unsignedinteger[Any]], values: int) ->
         for columns in row_slices(width, 1, _BINCOUNT_REGISTERS):
             cells = registers[part, columns] + offsets[:, None]
             histograms += np.bincount(cells.ravel(), minlength=histograms.size).reshape(-1, values)
+    return counts
+
+
+def count_nonzero(registers: Bytes) -> Ints:
+    """For each row. Several times as fast as numpy's."""
+    counts = np.empty(len(registers), np.int64)
+    for rows in row_slices(len(registers), registers.shape[1], CACHED_REGISTERS):
+        counts[rows] = count_true(registers[rows] != 0)
+    return counts
+
+
+def count_true(mask: Bools) -> Ints:
+    """Count along each row. The first pass adds bytes, which numpy vectorises well."""
+    rows, width = mask.shape
+    runs = mask.view(np.uint8).reshape(rows, 16, width // 16).sum(axis=1, dtype=np.uint8)
+    counts: Ints = runs.sum(axis=1, dtype=np.int64)
     return counts

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from spark_hll.core.arrays import Bools, Bytes, Coupons, Ints
-from spark_hll.core.ragged import ragged_range
+from spark_hll.core.ragged import take_runs
 from spark_hll.core.registers import STORED_Q, raise_registers
 from spark_hll.core.schemes import Scheme
 
@@ -79,7 +79,7 @@ class Sketches:
         dense, counts = self.dense[rows], self.coupon_counts[rows]
         register_rows = (np.cumsum(self.dense) - 1)[rows[dense]]
         starts = (np.cumsum(self.coupon_counts) - self.coupon_counts)[rows]
-        coupons = self.coupons[ragged_range(starts, counts)]
+        coupons = take_runs(self.coupons, starts, counts)
         return Sketches(dense, self.registers[register_rows], counts, coupons, self.q, self.foreign)
 
     def registers_at(self, rows: Ints) -> Bytes:

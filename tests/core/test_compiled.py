@@ -22,6 +22,8 @@ from spark_hll.direct.footer_check import Sample
 from spark_hll.estimators.joint.statistic import count_patterns
 from spark_hll.workers.aggregation import reduce_buckets, sketch_partition
 from spark_hll.workers.arrow_batches import record_batch
+from tests.core.formats.test_datasketches import valid_samples
+from tests.core.formats.test_fuzz import mutate
 from tests.support import needs_classic, rows, stored, write
 
 pytest.importorskip("numba")
@@ -100,6 +102,27 @@ def test_the_same_statistic(sets, p, q, digits):
 def test_the_same_registers_from_stored_bytes(p, digits):
     (drawn,) = draw_sets(seeded(p, digits), [10**digits], 5, p)
     assert_same(lambda: decode(Stored.read(encode(drawn)[1:]), Scheme(p)).registers)
+
+
+@given(st.sampled_from([4, 9, 14]), st.integers(0, 12))
+@settings(max_examples=30)
+def test_the_same_stored_bytes(p, digits):
+    (drawn,) = draw_sets(seeded(p, digits), [10**digits], 5, p)
+    assert_same(lambda: encode(drawn.take(np.array([4, 0, 0, 2]))).to_pylist())
+
+
+def test_the_same_damaged_sketches_are_refused_for_the_same_reasons():
+    """The loops check no bounds, so they must get only what the headers have allowed."""
+    rng, samples = np.random.default_rng(1), valid_samples()
+
+    def outcome(mutant):
+        try:
+            return hll.Sketch.from_bytes(mutant).to_bytes()
+        except hll.SketchError as error:
+            return str(error)
+
+    mutants = [mutate(rng, samples) for _ in range(500)]
+    assert_same(lambda: list(map(outcome, mutants)))
 
 
 def run_in_a_new_process(folder, expected_keys, **variables):

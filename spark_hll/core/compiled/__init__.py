@@ -14,10 +14,12 @@ from typing import Any, Literal, get_args
 logger = logging.getLogger(__name__)
 
 Loop = Callable[..., Any]
-_OverKeys = Literal["integer_coupons", "string_coupons", "insert_coupons", "look_up"]
-Name = Literal[_OverKeys, "count_values", "count_pairs", "split_nibbles"]
+_OverKeys = Literal["integer_coupons", "string_coupons", "insert_coupons", "look_up", "copy_runs"]
+Name = Literal[_OverKeys, "count_values", "count_pairs", "split_nibbles", "join_nibbles"]
 # For so many keys, the loops together save about as much as they cost. Registers are cheaper.
 _KEYS, _REGISTERS = 50_000_000, 1_000_000_000
+# Once numba has started, one more loop from its cache costs this much less.
+_DISCOUNT = 30
 # Work counts as one task's until it pauses for this long.
 _PAUSE_SECONDS = 1
 
@@ -39,9 +41,10 @@ class _Loops:
         (done, when), now = self._work.get(name, (0, 0)), time.monotonic()
         done = items + (done if now - when < _PAUSE_SECONDS else 0)
         self._work[name] = done, now
+        worth = done * (_DISCOUNT if self.ready else 1)
         if name in get_args(_OverKeys):
-            return max(done, self.expected_keys) >= _KEYS
-        return done >= _REGISTERS
+            return max(worth, self.expected_keys) >= _KEYS
+        return worth >= _REGISTERS
 
     def _compile(self, name: Name) -> None:
         try:

@@ -78,6 +78,14 @@ def look_up(table: Any, low: int, values: Any, numbers: Ints) -> bool:
     return True
 
 
+def copy_runs(source: Coupons, starts: Ints, target: Coupons, places: Ints, counts: Ints) -> None:
+    """Copy `counts[i]` words from `source[starts[i]]` on, to `target[places[i]]` on."""
+    for run in range(len(counts)):
+        given, own = source[starts[run] :][: counts[run]], target[places[run] :]
+        for position in range(min(len(given), len(own))):
+            own[position] = given[position]
+
+
 def count_values(values: Any, counts: Ints) -> None:
     """Add to the histogram of each row."""
     for row in range(len(values)):
@@ -86,20 +94,45 @@ def count_values(values: Any, counts: Ints) -> None:
             histogram[own[column]] += 1
 
 
-def count_pairs(a: Bytes, b: Bytes, levels: int, counts: Ints) -> None:
-    """Add to each row's histogram of `a * levels + b`."""
+def count_pairs(a: Bytes, b: Bytes, cells: Any, counts: Ints) -> None:
+    """For each pair of values below 64, add its number to the two `cells[:, a * 64 + b]`."""
+    codes, table = np.empty(a.shape[1], np.uint16), np.zeros(1 << 12, np.uint32)
     for row in range(len(a)):
-        first, second, histogram = a[row], b[row], counts[row]
-        for column in range(len(first)):
-            histogram[first[column] * _U(levels) + second[column]] += 1
+        first, second, own = a[row], b[row], counts[row]
+        for column in range(len(codes)):
+            codes[column] = np.uint16(first[column] << 6 | second[column]) & np.uint16(4095)
+        for half in range(len(codes) // 2):  # Two at a time take a third less.
+            table[codes[2 * half]] += 1
+            table[codes[2 * half + 1]] += 1
+        for code in range(codes.max() + 1):
+            if table[code]:
+                own[cells[0, code]] += table[code]
+                own[cells[1, code]] += table[code]
+                table[code] = 0
 
 
-def split_nibbles(runs: Bytes, starts: Ints, pairs: Any) -> None:
-    """Give each byte of `runs[starts]` two bytes, one for each of its halves."""
+def split_nibbles(
+    runs: Bytes, starts: Ints, lowest: Bytes, pairs: Any, highest: Bytes, marked: Ints
+) -> None:
+    """Give each half of a byte its own, plus `lowest`. Note each row's highest, and its 15s."""
     for row in range(len(starts)):
-        packed, own = np.ascontiguousarray(runs[starts[row]]), pairs[row]
+        packed, own, low = np.ascontiguousarray(runs[starts[row]]), pairs[row], lowest[row]
         for column in range(len(own)):
-            own[column] = packed[column] & 15 | packed[column] >> 4 << 8
+            own[column] = (packed[column] & 15 | packed[column] >> 4 << 8) + low * 0x0101
+        registers, top, mark, marks = own.view(np.uint8), low, np.uint8(low + 15), np.int32(0)
+        for column in range(len(registers)):
+            top = max(top, registers[column])
+            marks = np.int32(marks + np.int32(registers[column] == mark))
+        highest[row], marked[row] = top, marks
+
+
+def join_nibbles(registers: Bytes, lowest: Bytes, packed: Bytes) -> None:
+    """Put each two registers, less the lowest of their row and cut to 15, into one byte."""
+    for row in range(len(registers)):
+        given, own, low, cap = registers[row], packed[row], lowest[row], np.uint8(15)
+        for column in range(len(own)):
+            first, second = np.uint8(given[2 * column] - low), np.uint8(given[2 * column + 1] - low)
+            own[column] = min(first, cap) | min(second, cap) << 4
 
 
 @register_jitable
@@ -155,7 +188,15 @@ _LOOPS: dict[str, tuple[Callable[..., Any], list[tuple[Any, ...]]]] = {
         [(_u8[:, ::1], _given(_i64), _given(_i64, 1, "A"), _given(_u32), _u64[::1])],
     ),
     "look_up": (look_up, [(_given(_i32), _i64, _given(t), _i64[::1]) for t in (_i32, _i64)]),
-    "count_pairs": (count_pairs, [(_given(_u8, 2), _given(_u8, 2), _i64, _i64[:, ::1])]),
-    "split_nibbles": (split_nibbles, [(_given(_u8, 2, "A"), _given(_i64, 1, "A"), _u16[:, ::1])]),
+    "copy_runs": (
+        copy_runs,
+        [(_given(_u32, 1, "A"), _given(_i64), _u32[::1], _given(_i64), _given(_i64))],
+    ),
+    "join_nibbles": (join_nibbles, [(_given(_u8, 2), _given(_u8), _u8[:, ::1])]),
+    "count_pairs": (count_pairs, [(_given(_u8, 2), _given(_u8, 2), _given(_u16, 2), _i64[:, ::1])]),
+    "split_nibbles": (
+        split_nibbles,
+        [(_given(_u8, 2, "A"), _given(_i64), _given(_u8), _u16[:, ::1], _u8[::1], _i64[::1])],
+    ),
     "count_values": (count_values, [(_given(t, 2), _i64[:, ::1]) for t in (_u8, _u16)]),
 }

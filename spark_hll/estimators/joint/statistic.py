@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from spark_hll.core import compiled
 from spark_hll.core.arrays import Bools, Bytes, Floats, Ints, row_slices
-from spark_hll.core.registers import CACHED_REGISTERS, register_counts
+from spark_hll.core.registers import CACHED_REGISTERS, STORED_Q, register_counts
 from spark_hll.estimators.single.formulas import Summary, summarize_histograms
 from spark_hll.estimators.venn_masks import region_masks, sum_selected
 
@@ -73,15 +73,21 @@ def count_patterns(sets: Sequence[Bytes], q: int) -> Ints:
     # One extra pattern collects the duplicates that `_cells` discards.
     shape = len(patterns(len(sets)).code) + 1, q + 2
     bins = shape[0] * shape[1]
-    counts = np.empty((rows, bins), np.int64)
-    for block in row_slices(rows, max(m, bins), CACHED_REGISTERS):
-        registers = [matrix[block] for matrix in sets]
-        levels = max(int(matrix.max()) for matrix in registers) + 1
-        if levels ** len(sets) <= min(2 * m, _MAX_TUPLES):
-            counts[block] = _count_by_tuples(registers, levels, q, bins)
-        else:
-            counts[block] = sum(register_counts(cells, bins) for cells in _cells(registers, q))
+    counts = np.zeros((rows, bins), np.int64)
+    if len(sets) == 2 and q <= STORED_Q and (loop := compiled.loop("count_pairs", 2 * rows * m)):
+        cells = np.minimum(_cells_of_tuples(2, STORED_Q + 2, q), bins - 1)
+        loop(*map(np.ascontiguousarray, sets), cells, counts)
+    else:
+        for block in row_slices(rows, max(m, bins), CACHED_REGISTERS):
+            counts[block] = _count_block([matrix[block] for matrix in sets], q, bins)
     return counts.reshape(rows, *shape)[:, :-1]
+
+
+def _count_block(sets: Sequence[Bytes], q: int, bins: int) -> Ints:
+    levels = max(int(matrix.max()) for matrix in sets) + 1
+    if levels ** len(sets) <= min(2 * sets[0].shape[1], _MAX_TUPLES):
+        return _count_by_tuples(sets, levels, q, bins)
+    return np.asarray(sum(register_counts(cells, bins) for cells in _cells(sets, q)))
 
 
 def _count_by_tuples(sets: Sequence[Bytes], levels: int, q: int, bins: int) -> Ints:
@@ -96,10 +102,6 @@ def _count_by_tuples(sets: Sequence[Bytes], levels: int, q: int, bins: int) -> I
 
 
 def _tuple_counts(sets: Sequence[Bytes], levels: int) -> Ints:
-    if len(sets) == 2 and (loop := compiled.loop("count_pairs", 2 * sets[0].size)):
-        table = np.zeros((len(sets[0]), levels**2), np.int64)
-        loop(*map(np.ascontiguousarray, sets), levels, table)
-        return table
     codes = sets[0].astype(np.uint16)
     for other in sets[1:]:
         codes *= np.uint16(levels)

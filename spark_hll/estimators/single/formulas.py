@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spark_hll.core.arrays import Bools, Bytes, Floats, Ints, row_slices
-from spark_hll.core.registers import CACHED_REGISTERS
+from spark_hll.core.arrays import Bytes, Floats, Ints, row_slices
+from spark_hll.core.registers import CACHED_REGISTERS, count_true
 
 ALPHA = 1 / (2 * math.log(2))
 _ML_TOLERANCE = 1e-10
@@ -43,18 +43,10 @@ def summarize_registers(registers: Bytes, q: int) -> Summary:
         for value, count, extreme in ((0, zeros, block.min()), (q + 1, saturated, block.max())):
             if value == extreme:
                 found = block == value
-                count[rows] = _count_true(found)
+                count[rows] = count_true(found)
                 exponents *= (~found).view(np.uint8)
         harmonic[rows] = _sum_float32_exponents(exponents)
     return Summary(*sums.reshape(3, sketches, m // width).sum(axis=2))
-
-
-def _count_true(mask: Bools) -> Ints:
-    """Count along each row. The first pass adds bytes, which numpy vectorises well."""
-    rows, width = mask.shape
-    runs = mask.view(np.uint8).reshape(rows, 16, width // 16).sum(axis=1, dtype=np.uint8)
-    counts: Ints = runs.sum(axis=1, dtype=np.int64)
-    return counts
 
 
 def _sum_float32_exponents(exponents: Bytes) -> Floats:

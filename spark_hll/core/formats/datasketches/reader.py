@@ -9,9 +9,10 @@ from spark_hll.core.coupon_buffer import tag_coupons
 from spark_hll.core.formats.binary_column import Spans
 from spark_hll.core.formats.datasketches import layout
 from spark_hll.core.formats.datasketches.headers import Headers, register_bytes
-from spark_hll.core.ragged import is_out_of_order, ragged_range, run_starts
+from spark_hll.core.ragged import is_out_of_order, ragged_range, run_starts, take_runs
 from spark_hll.core.registers import (
     CACHED_REGISTERS,
+    MIN_PRECISION,
     coupon_limit,
     coupon_slots,
     coupon_values,
@@ -33,7 +34,7 @@ def read(spans: Spans, scheme: Scheme) -> Sketches:
     outgrown = counts > coupon_limit(precision)
     dense = has_registers | outgrown
     if (flagged := stored.dense & stored.empty).any():
-        _check_blank(stored.take(flagged))
+        _read_registers(stored.take(flagged), MIN_PRECISION)  # To check that they are blank.
     registers = _read_registers(stored.take(has_registers), precision)
     if outgrown.any():
         read, registers = registers, np.zeros((dense.sum(), 1 << precision), np.uint8)
@@ -66,8 +67,7 @@ def _words_at(data: Bytes, starts: Ints, counts: Ints) -> Coupons:
     """The runs of 32-bit words at these byte offsets. numpy reads aligned ones much faster."""
     if (starts & 3).any():
         return unaligned(data, "<u4")[ragged_range(starts, counts, step=4)]
-    words: Coupons = data[: len(data) & ~3].view("<u4")[ragged_range(starts >> 2, counts)]
-    return words
+    return take_runs(data[: len(data) & ~3].view("<u4"), starts >> 2, counts)
 
 
 def _forms(stored: Headers) -> list[Bools]:
@@ -79,33 +79,28 @@ def _forms(stored: Headers) -> list[Bools]:
 def _read_registers(stored: Headers, precision: int) -> Bytes:
     forms = _forms(stored)
     if len(forms) == 1:
-        registers = fold(_unpack(stored), precision)
-    else:
-        registers = np.empty((len(stored), 1 << precision), np.uint8)
-        for form in forms:
-            registers[form] = fold(_unpack(stored.take(form)), precision)
-    highest = registers.max(axis=1)
-    stored.refuse(highest > layout.MAX_VALUE, "a register is out of range")
-    stored.refuse(highest == 0, "its empty flag contradicts its registers")
+        return fold(_unpack(stored), precision)
+    registers = np.empty((len(stored), 1 << precision), np.uint8)
+    for form in forms:
+        registers[form] = fold(_unpack(stored.take(form)), precision)
     return registers
 
 
-def _check_blank(stored: Headers) -> None:
-    for form in _forms(stored):
-        same_form = stored.take(form)
-        has_values = _unpack(same_form).max(axis=1) > 0
-        same_form.refuse(has_values, "its empty flag contradicts its registers")
-
-
 def _unpack(stored: Headers) -> Bytes:
-    """The registers (sketches × 2^p) of sketches that share precision and width."""
+    """The checked registers (sketches × 2^p) of sketches that share precision and width."""
     precision, width = int(stored.precision[0]), int(stored.width[0])
     size = int(register_bytes(precision, width))
     runs, starts = windows(stored.data, size), stored.starts + layout.PREAMBLE_BYTES[layout.HLL]
     if width == layout.HLL_4:
-        return _resolve_nibbles(stored, _split_nibbles(runs, starts))
-    packed: Bytes = runs[starts]
-    return packed if width == layout.HLL_8 else _split_sextets(packed[:, :-1])
+        stored.refuse(stored.header["low"] > layout.MAX_VALUE, "a register is out of range")
+        registers, highest, marked = _split_nibbles(runs, starts, stored.header["low"].copy())
+        _put_exceptions(stored, registers, marked)
+    else:
+        registers = runs[starts] if width == layout.HLL_8 else _split_sextets(runs[starts][:, :-1])
+        highest = registers.max(axis=1)
+    stored.refuse(highest > layout.MAX_VALUE, "a register is out of range")
+    stored.refuse((highest == 0) != stored.empty, "its empty flag contradicts its registers")
+    return registers
 
 
 def _split_sextets(packed: Bytes) -> Bytes:
@@ -116,35 +111,34 @@ def _split_sextets(packed: Bytes) -> Bytes:
     return sextets.reshape(len(packed), -1)
 
 
-def _split_nibbles(runs: Bytes, starts: Ints) -> Bytes:
-    """The nibbles of `runs[starts]`, block by block, since large temporaries are slow."""
+def _split_nibbles(runs: Bytes, starts: Ints, lowest: Bytes) -> tuple[Bytes, Bytes, Ints]:
+    """The nibbles of `runs[starts]` plus curMin; each row's highest; and its exception marks."""
     pairs = np.empty((len(starts), runs.shape[1]), np.uint16)
-    if loop := compiled.loop("split_nibbles", 2 * pairs.size):
-        loop(runs, starts, pairs)
-        return pairs.view(np.uint8)
-    for rows in row_slices(len(pairs), 2 * pairs.shape[1], CACHED_REGISTERS):
-        block = pairs[rows]
+    registers, highest, marked = pairs.view(np.uint8), np.empty_like(lowest), np.empty_like(starts)
+    if loop := compiled.loop("split_nibbles", registers.size):
+        loop(runs, starts, lowest, pairs, highest, marked)
+        return registers, highest, marked
+    for rows in row_slices(len(pairs), registers.shape[1], CACHED_REGISTERS):
+        block, nibbles = pairs[rows], registers[rows]
         block[:] = runs[starts[rows]]
         block |= block << 4
         block &= 0x0F0F
-    return pairs.view(np.uint8)
+        marks = np.flatnonzero(nibbles == layout.EXCEPTION_NIBBLE)
+        marked[rows] = np.bincount(marks // nibbles.shape[1], minlength=len(nibbles))
+        nibbles += lowest[rows, None]
+        highest[rows] = nibbles.max(axis=1)
+    return registers, highest, marked
 
 
-def _resolve_nibbles(stored: Headers, nibbles: Bytes) -> Bytes:
-    """Turn HLL_4's nibbles into registers, in place: add curMin, and put in the exceptions."""
-    lowest = stored.header["low"]
-    stored.refuse(lowest > layout.MAX_VALUE, "a register is out of range")
+def _put_exceptions(stored: Headers, registers: Bytes, marked: Ints) -> None:
+    """Each must replace one mark, in place."""
     counts, exceptions = _read_table(stored)
     rows, slots = np.repeat(np.arange(len(stored)), counts), coupon_slots(exceptions)
-    values, width = coupon_values(exceptions), nibbles.shape[1]
+    values, width = coupon_values(exceptions), registers.shape[1]
+    marks = stored.header["low"][rows] + layout.EXCEPTION_NIBBLE
 
-    misplaced = (slots >= width) | (nibbles[rows, slots % width] != layout.EXCEPTION_NIBBLE)
-    misplaced |= values < lowest[rows] + layout.EXCEPTION_NIBBLE
+    misplaced = (slots >= width) | (registers[rows, slots % width] != marks) | (values < marks)
     misplaced |= ~run_starts(np.sort(rows << 32 | slots))
     stored.refuse_any(misplaced, counts, "an exception does not fit its register")
-    nibbles[rows, slots] = 0
-    stored.refuse(nibbles.max(axis=1) == layout.EXCEPTION_NIBBLE, "an exception is missing")
-
-    nibbles += lowest[:, None]
-    nibbles[rows, slots] = values
-    return nibbles
+    stored.refuse(marked != counts, "an exception is missing")
+    registers[rows, slots] = values

@@ -6,10 +6,11 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from spark_hll.core import compiled
 from spark_hll.core.arrays import Bytes, Coupons, Ints
 from spark_hll.core.arrow_buffers import binary_array, unaligned, windows
 from spark_hll.core.formats.datasketches import layout
-from spark_hll.core.ragged import ragged_range
+from spark_hll.core.ragged import put_runs
 from spark_hll.core.registers import (
     COUPON_PRECISION,
     MAX_LIST_COUPONS,
@@ -40,12 +41,12 @@ def write(sketches: Sketches, scheme: Scheme) -> pa.Array:
     header["low"][dense] = lowest
     unaligned(data, "<u8")[starts] = header.view(np.uint64)
     words[bodies[mode == layout.SET] // 4 - 1] = counts[mode == layout.SET]
-    words[ragged_range(bodies // 4, counts)] = sketches.coupons
+    put_runs(words, bodies // 4, counts, sketches.coupons)
 
     fields = _hll_fields(packed, lowest, exception_counts, exceptions)
     windows(data, fields.shape[1])[starts[dense] + layout.HEADER.itemsize] = fields
     windows(data, packed.shape[1])[bodies[dense]] = packed
-    words[ragged_range((bodies[dense] + packed.shape[1]) // 4, exception_counts)] = exceptions
+    put_runs(words, (bodies[dense] + packed.shape[1]) // 4, exception_counts, exceptions)
     return binary_array(data, offsets)
 
 
@@ -69,13 +70,17 @@ def _header(sketches: Sketches, mode: Ints) -> NDArray[Any]:
 
 def _pack(registers: Bytes, lowest: Bytes) -> tuple[Bytes, Ints, Coupons]:
     """HLL_4's nibbles, how many exceptions each sketch has, and those in register order."""
-    nibbles = registers - lowest[:, None]
-    cells = np.flatnonzero(nibbles >= layout.EXCEPTION_NIBBLE)
+    cells = np.flatnonzero(registers >= (lowest + layout.EXCEPTION_NIBBLE)[:, None])
     rows, slots = np.divmod(cells, registers.shape[1])
-    nibbles[rows, slots] = layout.EXCEPTION_NIBBLE
     exceptions = registers[rows, slots].astype(np.int64) << COUPON_PRECISION | slots
-    pairs = nibbles.view(np.uint16)
-    packed = (pairs | pairs >> 4).astype(np.uint8)
+    if loop := compiled.loop("join_nibbles", registers.size):
+        packed = np.empty((len(registers), registers.shape[1] // 2), np.uint8)
+        loop(np.ascontiguousarray(registers), lowest, packed)
+    else:
+        nibbles = registers - lowest[:, None]
+        nibbles[rows, slots] = layout.EXCEPTION_NIBBLE
+        pairs = nibbles.view(np.uint16)
+        packed = (pairs | pairs >> 4).astype(np.uint8)
     return packed, np.bincount(rows, minlength=len(registers)), exceptions.astype(np.uint32)
 
 
