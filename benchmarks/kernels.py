@@ -55,6 +55,7 @@ def joint(pairs: int) -> dict[str, Timing]:
             "peer": lambda: [bfgs.solve(*pair, 62)[2] for pair in sample],
         },
         check,
+        rounds=15,
     )
     counts = [pairs, pairs, len(sample)]
     return {

@@ -37,6 +37,7 @@ def write(results: Results, quick: bool) -> list[str]:
         "pipeline": _pipeline,
         "small table": _small_table,
         "frequency": _frequency,
+        "kernels": _kernels,
         "others": _others,
         "similarity": _similarity,
         "over time": _over_time,
@@ -75,9 +76,10 @@ def _large(results: Results) -> Table:
             cells.append(_time(case, name) + "".join(gains))
         cells += [f"{_ratio(case, 'sketch_parquet', 'fast'):.2f}×", _time(case, "read")]
         cells.append("".join(_time(case, peer) for peer in peers))
-        rows.append([key, label, *cells])
+        peaks = f"{case['fast'][1]:.0f} / {case['sketch_parquet'][1]:.0f}"
+        rows.append([key, label, *cells, peaks])
     header = ["with `[fast]`", "default install", "gain", "bare read", "`hll_sketch_agg`"]
-    return ["key", "groups", *header], rows
+    return ["key", "groups", *header, "worker MB"], rows
 
 
 def _rivals(results: Results) -> Table:
@@ -208,16 +210,27 @@ def _ratio(case: Results, slower: str, faster: str) -> float:
     return float(case[slower][0] / case[faster][0])
 
 
-def _others(results: Results) -> Table:
-    pairs = [
+def _kernels(results: Results) -> Table:
+    return _beside(
+        results,
         ("`Sketch.update`, 2 million longs", "update", "ours", "the `datasketches` loop", "peer"),
-        ("`hll.merge`, 100,000 sketches", "merge", "ours", "`hll_union_agg`", "peer"),
-        ("`H.estimate`, 100,000 sketches", "estimate", "ours", "a UDF that only reads", "peer"),
         ("joint ML, a pair, from bytes", "joint", "ours", "scipy's BFGS with a gradient", "peer"),
         ("the same, with `[fast]`", "joint", "fast", "the same", "peer"),
+    )
+
+
+def _others(results: Results) -> Table:
+    return _beside(
+        results,
+        ("`hll.merge`, 100,000 sketches", "merge", "ours", "`hll_union_agg`", "peer"),
+        ("`H.estimate`, 100,000 sketches", "estimate", "ours", "a UDF that only reads", "peer"),
         ("`overlap`, 499,500 pairs", "overlap", "ours", "Spark's inclusion–exclusion", "built-in"),
         ("`similarity_join`, 20,000 sets", "similarity", "large", "2,000 sets", "small"),
-    ]
+    )
+
+
+def _beside(results: Results, *pairs: tuple[str, str, str, str, str]) -> Table:
+    """Each pair has our title, the case, our rival in it, and the other's title and rival."""
     rows = []
     for what, name, ours, beside, theirs in pairs:
         case = results[name]

@@ -197,7 +197,13 @@ def _bare_read(spark: SparkSession, path: str, columns: list[str]) -> None:
 
     def count(batches: Batches) -> Iterator[pa.RecordBatch]:
         mine = [file for batch in batches for file in files[batch[0][0].as_py() :: tasks]]
-        rows = [pq.ParquetFile(file).read(columns, use_threads=False).num_rows for file in mine]
+        rows = [
+            len(batch)
+            for file in mine
+            for batch in pq.ParquetFile(file, pre_buffer=False).iter_batches(
+                1 << 18, columns=columns, use_threads=False
+            )
+        ]
         yield record_batch([pa.array(rows, pa.int64())])
 
     spark.range(0, tasks, 1, tasks).mapInArrow(count, "_0 long").toArrow()
