@@ -18,13 +18,14 @@ from hypothesis import settings
 from benchmarks import lake_session, s3_server
 from experiments import peers
 from tests import servers
-from tests.jvm import QUICK_JVM
+from tests.jvm import QUICK_JVM, remember_java_names
 from tests.serverless import OPEN_SETTINGS, Serverless
 
 os.environ["PYSPARK_PYTHON"] = sys.executable
 os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 os.environ["MPLBACKEND"] = "Agg"
+remember_java_names()
 
 ON_CONNECT = os.environ.get("SPARK_HLL_CONNECT") == "1"
 

@@ -3,9 +3,12 @@
 Spark ends a worker at each failed or unfinished task, and a new one would import them for a second.
 """
 
+import gc
 import os
 import sys
+from functools import partial
 from importlib import import_module
+from types import SimpleNamespace
 
 if __name__ == "__main__":
     # The installed pyspark is the same as its archive, but need not be compiled at each start.
@@ -13,6 +16,8 @@ if __name__ == "__main__":
     for name in ("pandas", "pyarrow.compute", "pyarrow.parquet", "pyspark.worker", "spark_hll"):
         import_module(name)
     daemon = import_module("pyspark.daemon")
+    # After each task it collects all generations, which takes longer than most of our tasks.
+    daemon.gc = SimpleNamespace(collect=partial(gc.collect, 1))
     if "COVERAGE_PROCESS_CONFIG" in os.environ:
         run_task = daemon.worker
 

@@ -1,4 +1,6 @@
-"""Options for the short-lived JVMs of tests, which gain most from a quick start."""
+"""Speed up the JVMs of tests, which are short-lived and run many small queries."""
+
+from py4j.java_gateway import JavaClass, JVMView
 
 QUICK_JVM = " ".join(
     [
@@ -9,3 +11,16 @@ QUICK_JVM = " ".join(
         "-XX:+UnlockDiagnosticVMOptions -XX:-BytecodeVerificationRemote",
     ]
 )
+
+
+def remember_java_names():
+    """PySpark looks a class up for each call, and each wrong guess searches all of Spark's jars."""
+    look_up = JVMView.__getattr__
+
+    def remembering(view, name):
+        found = look_up(view, name)
+        if isinstance(found, JavaClass) or name in ("org", "java", "scala"):
+            setattr(view, name, found)
+        return found
+
+    JVMView.__getattr__ = remembering
