@@ -24,15 +24,18 @@ PIP := -m pip install --quiet --disable-pip-version-check --no-compile
 # Modules are compiled on first use. Unless that is kept, each Spark worker compiles pandas anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: environments peers store demo test coverage test-deployment test-connect test-older-client test-oldest test-lake test-lake-connect test-lake35 test-store test-peers test-matrix lint format paper bench
+.PHONY: environments peers store demo test test-slow coverage test-deployment test-connect test-older-client test-oldest test-lake test-lake-connect test-lake35 test-store test-peers test-matrix lint format paper bench
 
 demo: $(DEMO)/.ready
 	@$(DEMO)/spark-hll demo $(ARGS)
 
 test: $(NEWEST)/.ready
-	$(NEWEST)/pytest $(MAIN_TESTS) $(ARGS)
+	$(NEWEST)/pytest $(MAIN_TESTS) -m 'not slow' $(ARGS)
 
-# Line coverage of the tests that `make test` runs.
+test-slow: $(NEWEST)/.ready
+	$(NEWEST)/pytest --ignore tests/deployment -m slow $(ARGS)
+
+# Line coverage of the tests that those two run.
 coverage: $(NEWEST)/.ready
 	$(NEWEST)/coverage erase
 	COVERAGE_FILE=$(abspath .coverage) $(NEWEST)/coverage run -m pytest $(MAIN_TESTS) $(ARGS)
@@ -71,7 +74,7 @@ test-store: store
 test-peers: peers
 	SPARK_HLL_PEERS=$(abspath $(PEERS)) $(NEWEST)/pytest tests/peers $(ARGS)
 
-test-matrix: test test-deployment test-connect test-older-client test-oldest test-lake test-lake-connect test-lake35 test-store test-peers
+test-matrix: test test-slow test-deployment test-connect test-older-client test-oldest test-lake test-lake-connect test-lake35 test-store test-peers
 
 lint: $(NEWEST)/.ready
 	$(NEWEST)/ruff check .

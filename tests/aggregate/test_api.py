@@ -25,6 +25,7 @@ both_routes = pytest.mark.parametrize("sketch", [hll.sketch, through_arrow])
 
 
 @pytest.mark.parametrize("precision", [7, 12])
+@pytest.mark.slow
 def test_same_registers_as_spark_on_both_sides_of_each_change_of_form(spark, precision):
     sizes = F.explode(F.array(*map(F.lit, [1, 7, 8, 9, 384, 385, 9000])))
     values = spark.range(1).select(sizes.alias("size"))

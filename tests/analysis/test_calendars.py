@@ -65,6 +65,7 @@ def sizes(result):
     ],
     ids=["week", "quarter", "year"],
 )
+@pytest.mark.slow
 def test_each_analysis_follows_the_start(sketches, options, is_start):
     users = users_by(back_to(is_start))
     starts, sets = list(users), list(users.values())

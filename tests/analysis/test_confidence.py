@@ -19,6 +19,7 @@ from tests.support import stored, table
         (partial(hll.retention, periods=[1], cohort="new"), ""),
     ],
 )
+@pytest.mark.slow
 def test_the_width_of_an_interval_follows_the_confidence(spark, analysis, prefix):
     data = [(dt.date(2024, 1, n), stored(range(n * 10_000, (n + 8) * 10_000))) for n in (1, 2)]
     sketches = table(spark, data, "day date, sketch binary")

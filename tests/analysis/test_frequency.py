@@ -9,6 +9,7 @@ from spark_hll import functions as H
 from tests.support import assert_covered, rows, stored, table
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_exact_counts_of_flights(sketch_flights, aircraft):
     days = np.array(list(Counter(t for tails in aircraft("day").values() for t in tails).values()))
     daily = sketch_flights("day")

@@ -43,6 +43,7 @@ def test_small_sets_are_exact_with_gaps_groups_and_any_batch_size(spark, session
     assert rows(late) == sorted((row for row in expected if row[1] >= months[5]), key=repr)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_exact_counts_of_flights(flights, sketch_flights, aircraft):
     daily = sketch_flights("day")
     weeks = {}

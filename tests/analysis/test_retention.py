@@ -8,6 +8,7 @@ import spark_hll as hll
 from tests.support import assert_covered, rows, stored, table
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_exact_counts_of_flights(sketch_flights, aircraft):
     exact = aircraft("day")
     result = hll.retention(sketch_flights("day"), "day", periods=[1, 7, 28]).collect()

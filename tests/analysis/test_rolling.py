@@ -12,6 +12,7 @@ from tests.support import rows, stored, table
 DAY = dt.date(1969, 12, 10)
 
 
+@pytest.mark.slow
 def test_flights_have_the_bytes_of_a_sketch_of_the_window(flights, sketch_flights):
     result = hll.rolling(sketch_flights(["origin", "day"]), "day", days=28, by="origin")
     daily = flights.groupBy("origin", "day").agg(F.collect_set("tailnum")).collect()

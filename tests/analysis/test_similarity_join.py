@@ -20,6 +20,7 @@ def fingerprints(sets, plan):
 
 @pytest.mark.parametrize("size", [10, 200, 3000, 30_000])
 @pytest.mark.parametrize("threshold", [0.3, 0.5, 0.9])
+@pytest.mark.slow
 def test_nested_pairs_at_the_threshold_are_found_as_often_as_promised(size, threshold):
     plan, trials, head = lsh.banding(threshold, 14), 200, lsh.SIGNATURE_WORDS
     larger = [np.arange(size) + (trial << 32) for trial in range(trials)]
@@ -47,6 +48,7 @@ def test_clearly_similar_destinations_are_found(sketch_flights, aircraft):
     assert len(clear & {row[:2] for row in found}) >= 0.98 * len(clear)
 
 
+@pytest.mark.slow
 def test_crowded_bands_add_few_candidates_and_lose_no_pair(spark):
     sharing = [(n, stored([-1, 10 * n, 10 * n + 1])) for n in range(600)]
     copies = [(n, stored(range(-99, -50))) for n in range(1000, 1080)]
@@ -58,6 +60,7 @@ def test_crowded_bands_add_few_candidates_and_lose_no_pair(spark):
 
 
 @pytest.mark.portable
+@pytest.mark.slow
 def test_two_tables_of_different_precisions(spark):
     left = table(spark, [(1, stored(range(20_000))), (2, stored([1, 2, 3]))], SCHEMA)
     data = [

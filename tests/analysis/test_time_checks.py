@@ -93,6 +93,7 @@ def test_numbers_compared_with_text(spark):
         assert "number and text" in said(analysis, numbers.union(text), "t")
 
 
+@pytest.mark.slow
 def test_ordinary_use_gets_no_warning(spark, tmp_path):
     dates, hours, months = (sketched(spark, unit) for unit in ("date", "hour", "month"))
     hll.merge_into(dates, tmp_path / "t")

@@ -55,6 +55,7 @@ def test_overlap_prints_pairs_and_draws_them(run):
     assert Path("pairs.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_similar_as_json_lines(run):
     run("similar visits.csv --key user --label country --threshold 0.39 --output pairs.jsonl")
     (pair,) = map(json.loads, Path("pairs.jsonl").read_text().splitlines())

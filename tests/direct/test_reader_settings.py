@@ -59,6 +59,7 @@ if SPARK_VERSION >= (4, 3):
 
 
 @pytest.mark.parametrize(("name", "value", "files", "reason"), CASES, ids=[c[0] for c in CASES])
+@pytest.mark.slow
 def test_setting(spark, tmp_path, session_settings, name, value, files, reason):
     session_settings("spark.sql.session.timeZone", "America/New_York")
     for number, (file, content) in enumerate(files.items()):

@@ -44,6 +44,7 @@ def test_a_restarted_stream_ends_with_the_bytes_of_the_batch_job(job, events, ca
     assert stored("streamed") == events.sketches(lambda at: at)
 
 
+@pytest.mark.slow
 def test_a_stream_takes_any_key(job, events):
     events.write("arrivals/1.parquet", hours=[0, 1], users=range(2_000))
     for name, key in {"pairs": "--key user --key at", "times": "--key at"}.items():
@@ -53,6 +54,7 @@ def test_a_stream_takes_any_key(job, events):
         assert stored(name) == stored(f"{name}1") != []
 
 
+@pytest.mark.slow
 def test_a_file_counts_whatever_its_modification_time(job, events):
     events.write("arrivals/1.parquet", hours=[0], users=range(100))
     assert job(STREAM) == 0
@@ -82,6 +84,7 @@ def travellers():
 
 
 @pytest.mark.parametrize("has_record", [True, pytest.param(False, marks=pytest.mark.portable)])
+@pytest.mark.slow
 def test_groups_in_another_order_keep_their_state(job, has_record):
     trips(1, "DE", "FR", range(100))
     assert stream_trips(job, "--key user --by origin --by target --into streamed") == 0
@@ -92,6 +95,7 @@ def test_groups_in_another_order_keep_their_state(job, has_record):
     assert travellers() == {("DE", "FR"): 100, ("FR", "DE"): 10}
 
 
+@pytest.mark.slow
 def test_a_checkpoint_refuses_what_it_was_not_made_for(job, capsys, monkeypatch):
     flags = "--key user --by origin --by target --into streamed"
     trips(1, "DE", "FR", range(100))
@@ -115,6 +119,7 @@ def test_a_checkpoint_refuses_what_it_was_not_made_for(job, capsys, monkeypatch)
     assert "flags.json is damaged" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_condition_can_get_a_stream_past_a_bad_row(job, capsys):
     flags = "--key user --by origin --by target --into streamed"
     trips(1, "DE", "FR", range(100))
@@ -130,6 +135,7 @@ def test_a_condition_can_get_a_stream_past_a_bad_row(job, capsys):
     assert travellers() == {("DE", "FR"): 101}
 
 
+@pytest.mark.slow
 def test_the_output_of_another_stream_is_read_by_its_log(job, spark, events):
     events.write("raw/1.parquet", hours=[0, 1], users=range(100))
     raw, landed, theirs = (str(Path(name).resolve()) for name in ("raw", "arrivals", "theirs"))

@@ -44,6 +44,7 @@ def users_by_day():
         ("UTC", "1 week", "2024-01-01"),
     ],
 )
+@pytest.mark.slow
 def test_windows_follow_the_calendar(job, session_settings, script, zone, window, first_day):
     session_settings("spark.sql.session.timeZone", zone)
     arrive(zone)
@@ -52,6 +53,7 @@ def test_windows_follow_the_calendar(job, session_settings, script, zone, window
 
 
 @pytest.mark.parametrize("script", SCRIPTS)
+@pytest.mark.slow
 def test_a_table_of_sparks_windows_keeps_their_alignment(
     job, session_settings, monkeypatch, capsys, script
 ):

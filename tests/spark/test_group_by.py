@@ -50,6 +50,7 @@ def test_an_exploded_key_takes_no_rows_from_the_others(spark):
     assert rows(by_tag) == [(tag, stored([1]), stored([0])) for tag in "ab"]
 
 
+@pytest.mark.slow
 def test_groups_stay_when_spark_is_told_to_drop_them(views, session_settings):
     session_settings("spark.sql.retainGroupColumns", "false")
     assert rows(hll.count_distinct(views, "page", by="user")) == [(0, 5, 5, 5), (1, 5, 5, 5)]

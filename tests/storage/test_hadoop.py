@@ -22,6 +22,7 @@ def remote(tmp_path, session_settings):
 
 
 @needs_classic
+@pytest.mark.slow
 def test_merge_into_a_parquet_folder(spark, remote, tmp_path):
     first, second = ([0, 1], range(50)), ([1, 2], range(40, 90))
     for visits, spelling in ((first, "t/"), (second, "/t"), (first, "other/.././t")):
@@ -33,6 +34,7 @@ def test_merge_into_a_parquet_folder(spark, remote, tmp_path):
 
 
 @needs_classic
+@pytest.mark.slow
 def test_the_command_reads_and_writes_there(run, remote):
     for name in ("sketches", "sketches.csv", "sketches.jsonl"):
         assert (

@@ -36,6 +36,7 @@ def volume(spark, session_settings, tmp_path, monkeypatch):
     return volumes / "main"
 
 
+@pytest.mark.slow
 def test_a_history_under_each_of_its_names(spark, volume):
     history = volume / "history"
     for user, name in enumerate((str(history), history, f"dbfs:{history}")):
@@ -52,6 +53,7 @@ def test_spark_reads_the_files_that_we_have_listed(spark, volume, tmp_path):
     assert only(hll.sketch_parquet(spark, f"dbfs:{volume}/events", "user")) == (stored([1, 2]),)
 
 
+@pytest.mark.slow
 def test_the_command_gives_spark_no_scheme(spark, volume, capsys):
     """Shared and serverless compute forbid `file:`."""
     write(volume / "events/1.parquet", user=[1, 2], at=["2024-01-01"] * 2)

@@ -71,6 +71,7 @@ def test_every_step_leaves_whole_partitions(spark, folder, monkeypatch, tmp_path
 
 
 @pytest.mark.parametrize("step", ["_read", "_publish"])
+@pytest.mark.slow
 def test_without_a_lock_a_write_conflict_loses_nothing(spark, folder, monkeypatch, caplog, step):
     monkeypatch.setattr(fcntl, "flock", no_locks)
     first, slow, quick = (([0], range(start, start + 50)) for start in (0, 100, 200))
@@ -219,6 +220,7 @@ def test_one_holder_of_the_lock_at_a_time(tmp_path):
     assert not list(tmp_path.rglob("*.lock"))
 
 
+@pytest.mark.slow
 def test_a_replacement_that_stops_at_any_step_and_is_repeated(spark, folder, monkeypatch, tmp_path):
     """Day 1 has two files and is rebuilt, day 2 has two and goes, and day 3 is new."""
     folder.add(batch(spark, [0, 1, 2], range(90)), partition_by="day")

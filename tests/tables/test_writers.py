@@ -9,6 +9,8 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+import pytest
+
 from benchmarks import lake_session
 from tests.support import needs_classic
 from tests.tables.places import FORMATS, Place, batch, expected
@@ -39,6 +41,7 @@ def visits(writer, round_):
 
 
 @needs_classic
+@pytest.mark.slow
 def test_two_writers_at_once_and_one_that_is_killed(spark, tmp_path):
     shared, last = ([Place(spark, format, tmp_path) for format in FORMATS] for _ in range(2))
     beside = [(place, round_) for place in shared for round_ in range(ROUNDS)]

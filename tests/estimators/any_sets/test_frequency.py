@@ -60,6 +60,7 @@ def test_coupons_are_counted_exactly(sets):
     assert np.all(np.array(at_least)[..., 0] == population.at_least())
 
 
+@pytest.mark.slow
 def test_collisions_of_coupons_are_taken_out():
     """150,000 coupons collide about 56 times, and each collision looks like a key in two sets."""
     trials, population = 16, Population.of("disjoint", 120, 150_000)

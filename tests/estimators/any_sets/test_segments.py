@@ -31,6 +31,7 @@ def exact(expression, population):
 @pytest.mark.parametrize(
     ("kind", "size"), [("regulars", 80), ("regulars", 3000), ("unequal", 30_000)]
 )
+@pytest.mark.slow
 def test_expressions_of_many_sets(kind, size):
     population = Population.of(kind, 7, size)
     (sets,) = population.batches(TRIALS, 10)

@@ -25,6 +25,7 @@ def random_sizes(rng, p, q):
     return [int(2 ** rng.uniform(lowest, highest)) * (rng.random() > 0.2) for _ in range(3)]
 
 
+@pytest.mark.slow
 def test_ml_reaches_scipys_maximum_on_a_thousand_pairs():
     rng = seeded("a thousand pairs")
     shortfalls = []
