@@ -4,12 +4,14 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 from typing import get_args
 
 from pyspark.sql import SparkSession
 
 from spark_hll.core import compiled
+from spark_hll.workers.arrow_batches import Batches
 
 
 @contextmanager
@@ -34,6 +36,24 @@ def in_workers(spark: SparkSession, **variables: str) -> Iterator[None]:
     finally:
         environment.clear()
         environment.update(before)
+
+
+def start_workers(spark: SparkSession, *, with_loops: bool) -> None:
+    """Two for each core, as after earlier work. Spark ends those that wait for a slow rival."""
+
+    def load(batches: Batches) -> Batches:
+        import_module("spark_hll.aggregate.arrow_plan")
+        if with_loops:
+            loops = import_module("spark_hll.core.compiled")
+            for name in get_args(loops.Name):
+                loops.loop(name, 10**10)
+        yield from batches
+
+    cores = spark.sparkContext.defaultParallelism
+    with in_workers(spark, **({"PYTHONPATH": ""} if with_loops else {})):
+        spark.range(0, cores, 1, cores).mapInArrow(load, "id long").mapInArrow(
+            load, "id long"
+        ).collect()
 
 
 @cache

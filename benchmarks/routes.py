@@ -84,7 +84,13 @@ def measure(
 
     full = _routes(spark, folder, key, group, precision)
     sample = _routes(spark, data.sample(folder), key, group, precision)
-    return race({name: full[name] for name in names}, check, [sample[name] for name in names])
+
+    def start_workers(name: str) -> None:
+        if "fast" in names and name in ("fast", "sketch_parquet", "read"):
+            extra_fast.start_workers(spark, with_loops=name == "fast")
+
+    timed, warm_ups = {name: full[name] for name in names}, [sample[name] for name in names]
+    return race(timed, check, warm_ups, before_each=start_workers)
 
 
 def formats(spark: SparkSession, folder: str, key: str, group: str | None) -> dict[str, Timing]:

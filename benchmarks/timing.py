@@ -28,6 +28,7 @@ def race(
     warm_ups: Iterable[Callable[[], Any]] | None = None,
     rounds: int = 5,
     seconds_each: float = 9,
+    before_each: Callable[[str], object] = lambda name: None,
 ) -> dict[str, Timing]:
     """Warm the rivals, by default with themselves, then run them in turn. Check every result.
 
@@ -40,6 +41,7 @@ def race(
         for name, rival in rivals.items():
             allowed = _LONG_SECONDS if number < _FEWEST_ROUNDS else seconds_each
             if sum(run.seconds for run in runs[name]) < allowed:
+                before_each(name)
                 before = _reset_peaks()
                 start = time.perf_counter()
                 result = rival()
