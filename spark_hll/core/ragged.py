@@ -19,17 +19,17 @@ def ragged_range(starts: Ints, lengths: Ints, step: int = 1) -> Ints:
 
 def take_runs(coupons: Coupons, starts: Ints, counts: Ints) -> Coupons:
     """The runs that begin at `starts`, one after another."""
-    taken = np.empty(counts.sum(), coupons.dtype)
-    if coupons.itemsize == 4 and (loop := compiled.loop("copy_runs", len(taken))):
-        loop(coupons, np.array(starts), taken, np.cumsum(counts) - counts, np.array(counts))
+    if coupons.dtype == np.uint32 and (loop := compiled.loop("copy_runs", int(counts.sum()))):
+        taken = np.empty(counts.sum(), np.uint32)
+        loop(coupons, taken, *np.array([starts, np.cumsum(counts) - counts, counts], np.int64))
         return taken
     return np.asarray(coupons[ragged_range(starts, counts)])
 
 
 def put_runs(words: Coupons, starts: Ints, counts: Ints, coupons: Coupons) -> None:
-    """The inverse of `take_runs`, for words of 32 bits."""
-    if loop := compiled.loop("copy_runs", len(coupons)):
-        loop(coupons, np.cumsum(counts) - counts, words, np.array(starts), np.array(counts))
+    """The inverse of `take_runs`, into words of 32 bits."""
+    if coupons.dtype == np.uint32 and (loop := compiled.loop("copy_runs", len(coupons))):
+        loop(coupons, words, *np.array([np.cumsum(counts) - counts, starts, counts], np.int64))
     else:
         words[ragged_range(starts, counts)] = coupons
 

@@ -78,7 +78,7 @@ def look_up(table: Any, low: int, values: Any, numbers: Ints) -> bool:
     return True
 
 
-def copy_runs(source: Coupons, starts: Ints, target: Coupons, places: Ints, counts: Ints) -> None:
+def copy_runs(source: Coupons, target: Coupons, starts: Ints, places: Ints, counts: Ints) -> None:
     """Copy `counts[i]` words from `source[starts[i]]` on, to `target[places[i]]` on."""
     for run in range(len(counts)):
         given, own = source[starts[run] :][: counts[run]], target[places[run] :]
@@ -188,10 +188,7 @@ _LOOPS: dict[str, tuple[Callable[..., Any], list[tuple[Any, ...]]]] = {
         [(_u8[:, ::1], _given(_i64), _given(_i64, 1, "A"), _given(_u32), _u64[::1])],
     ),
     "look_up": (look_up, [(_given(_i32), _i64, _given(t), _i64[::1]) for t in (_i32, _i64)]),
-    "copy_runs": (
-        copy_runs,
-        [(_given(_u32, 1, "A"), _given(_i64), _u32[::1], _given(_i64), _given(_i64))],
-    ),
+    "copy_runs": (copy_runs, [(_given(_u32, 1, "A"), _u32[::1], *[_given(_i64)] * 3)]),
     "join_nibbles": (join_nibbles, [(_given(_u8, 2), _given(_u8), _u8[:, ::1])]),
     "count_pairs": (count_pairs, [(_given(_u8, 2), _given(_u8, 2), _given(_u16, 2), _i64[:, ::1])]),
     "split_nibbles": (
