@@ -8,6 +8,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import get_args
 
+import pyarrow as pa
 from pyspark.sql import SparkSession
 
 from spark_hll.core import compiled
@@ -41,7 +42,7 @@ def in_workers(spark: SparkSession, **variables: str) -> Iterator[None]:
 def start_workers(spark: SparkSession, *, with_loops: bool) -> None:
     """Two for each core, as after earlier work. Spark ends those that wait for a slow rival."""
 
-    def load(batches: Batches) -> Batches:
+    def load(batches: Batches) -> Iterator[pa.RecordBatch]:
         import_module("spark_hll.aggregate.arrow_plan")
         if with_loops:
             loops = import_module("spark_hll.core.compiled")
@@ -51,9 +52,8 @@ def start_workers(spark: SparkSession, *, with_loops: bool) -> None:
 
     cores = spark.sparkContext.defaultParallelism
     with in_workers(spark, **({"PYTHONPATH": ""} if with_loops else {})):
-        spark.range(0, cores, 1, cores).mapInArrow(load, "id long").mapInArrow(
-            load, "id long"
-        ).collect()
+        rows = spark.range(0, cores, 1, cores)
+        rows.mapInArrow(load, rows.schema).mapInArrow(load, rows.schema).collect()
 
 
 @cache
