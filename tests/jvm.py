@@ -1,6 +1,6 @@
 """Speed up the JVMs of tests, which are short-lived and run many small queries."""
 
-from py4j.java_gateway import JavaClass, JVMView
+from py4j.java_gateway import JavaClass, JavaPackage, JVMView
 
 QUICK_JVM = " ".join(
     [
@@ -11,16 +11,21 @@ QUICK_JVM = " ".join(
         "-XX:+UnlockDiagnosticVMOptions -XX:-BytecodeVerificationRemote",
     ]
 )
+_PACKAGES = {"org", "apache", "spark", "sql", "java", "scala", "py4j", "reflection"}
 
 
 def remember_java_names():
     """PySpark looks a class up for each call, and each wrong guess searches all of Spark's jars."""
-    look_up = JVMView.__getattr__
+    for holder in (JVMView, JavaPackage):
+        holder.__getattr__ = _remembering(holder.__getattr__)
 
-    def remembering(view, name):
-        found = look_up(view, name)
-        if isinstance(found, JavaClass) or name in ("org", "java", "scala"):
-            setattr(view, name, found)
+
+def _remembering(look_up):
+    def remembering(holder, name):
+        found = look_up(holder, name)
+        # py4j takes any unknown name for a package, though it may be a class that is imported later.
+        if isinstance(found, JavaClass) or name in _PACKAGES:
+            setattr(holder, name, found)
         return found
 
-    JVMView.__getattr__ = remembering
+    return remembering

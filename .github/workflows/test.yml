@@ -20,6 +20,7 @@ jobs:
           - { target: demo, python: "3.12" }
           - { target: test, python: "3.11" }
           - { target: test, python: "3.13" }
+          - { target: test-slow, python: "3.11" }
           - { target: test-deployment, python: "3.11" }
           - { target: test-connect, python: "3.11" }
           - { target: test-older-client, python: "3.11" }
