@@ -107,9 +107,8 @@ class Accumulator:
             coupons = coupons_of(self._buffer.tagged[first : first + counts.sum()])
         else:
             coupons = take_runs(self._buffer.coupons, starts, counts)
-        return Sketches.of(
-            self.scheme, rows >= 0, self._registers[rows[rows >= 0]], counts, coupons
-        )
+        dense = rows >= 0
+        return Sketches.of(self.scheme, dense, self._registers[rows[dense]], counts, coupons)
 
     def _lowest_register(self) -> int:
         """Lets hashing skip the keys that cannot raise a single, full sketch. Otherwise 0."""
@@ -120,9 +119,8 @@ class Accumulator:
     def _add(self, groups: Ints, coupons: Coupons) -> None:
         for start in range(0, len(coupons), BLOCK_ROWS):
             block = groups[start : start + BLOCK_ROWS], coupons[start : start + BLOCK_ROWS]
-            if not len(
-                tagged := _insert(self.scheme, self._registers, self._register_rows, *block)
-            ):
+            tagged = _insert(self.scheme, self._registers, self._register_rows, *block)
+            if not len(tagged):
                 continue
             self._buffer.add(tagged)
             self._offsets = None
