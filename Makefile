@@ -23,6 +23,8 @@ LAKE35_TESTS := tests/direct/test_random_tables.py tests/lake \
 PIP := -m pip install --quiet --disable-pip-version-check --no-compile
 # Modules are compiled on first use. Unless that is kept, each Spark worker compiles pandas anew.
 unexport PYTHONDONTWRITEBYTECODE
+# Maven starts once for each jar, which is too short a run for the optimising compiler.
+export MAVEN_OPTS ?= -XX:TieredStopAtLevel=1
 
 .PHONY: environments peers store demo test test-slow coverage test-deployment test-connect test-older-client test-oldest test-lake test-lake-connect test-lake35 test-store test-peers test-matrix lint format paper bench
 

@@ -43,6 +43,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "spark" in item.fixturenames or item.get_closest_marker("process"):
             item.add_marker(pytest.mark.spark)
+        if item.get_closest_marker("stress"):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(scope="session")

@@ -23,7 +23,7 @@ def remember_java_names():
 def _remembering(look_up):
     def remembering(holder, name):
         found = look_up(holder, name)
-        # py4j takes any unknown name for a package, though it may be a class that is imported later.
+        # py4j takes any unknown name for a package, though it may be a class imported later.
         if isinstance(found, JavaClass) or name in _PACKAGES:
             setattr(holder, name, found)
         return found

@@ -52,12 +52,14 @@ def test_every_public_function_has_an_example():
     assert [thing for thing in public if ">>>" not in thing.__doc__] == []
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("empty_folder")
 @pytest.mark.parametrize("page", RUNNABLE_PAGES, ids=lambda page: page.name)
 def test_page(page, spark, capsys):
     run_page(page, spark, capsys)
 
 
+@pytest.mark.slow
 @pytest.mark.portable
 def test_the_sql_page_without_delta(spark, capsys):
     """tests/lake runs all of it."""

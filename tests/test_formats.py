@@ -94,6 +94,7 @@ def test_the_analyses(spark):
     history.unpersist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["postgres", "redis"])
 def test_similar_sets_of_mixed_precisions(spark, name):
     lower = [8] if name == "postgres" else []
@@ -105,6 +106,7 @@ def test_similar_sets_of_mixed_precisions(spark, name):
     assert rows(found.select("a", "b")) == [("a", "b")]
 
 
+@pytest.mark.slow
 def test_sessions(spark):
     events = spark.range(6).select(F.timestamp_seconds(F.col("id") ** 3).alias("at"), "id")
     session = F.session_window("at", "20 seconds")
@@ -116,6 +118,7 @@ def test_sessions(spark):
     )
 
 
+@pytest.mark.slow
 def test_two_formats_are_not_compatible(spark, tmp_path):
     hll.register(spark)
     mixed = every_format(spark).where("name IN ('redis', 'trino')")
@@ -136,6 +139,7 @@ def test_two_formats_are_not_compatible(spark, tmp_path):
         trino.agg(H.merge_agg("sketch")).collect()
 
 
+@pytest.mark.slow
 def test_the_command(spark, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
 

@@ -60,6 +60,7 @@ def test_rolling_has_a_line_and_a_band_for_each_group(spark):
     assert len(axes.collections) == len(figure.legends[0].texts) == 2
 
 
+@pytest.mark.slow
 def test_growth_is_stacked_with_churn_below_and_axes_name_the_unit(spark):
     users = {1: [1, 2, 3], 4: [3, 4], 7: [1, 4, 5, 6]}
     data = [(dt.date(2024, month, 1), stored(own)) for month, own in users.items()]
@@ -137,6 +138,7 @@ def test_null_and_commas_do_not_merge_lines(spark):
     assert_one_line_for_each(spark, "g string, h string", groups, ["1: a, b, c", "2: a, b, c"])
 
 
+@pytest.mark.slow
 @pytest.mark.portable
 def test_the_hour_that_the_clock_repeats_is_drawn_twice(spark, session_settings):
     session_settings("spark.sql.session.timeZone", "Europe/Berlin")

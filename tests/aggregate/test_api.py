@@ -77,6 +77,7 @@ def test_routes_agree_on_many_groups_of_which_some_partitions_hold_only_nulls(sp
     assert rows(ours) == rows(theirs)
 
 
+@pytest.mark.slow
 @pytest.mark.older_client
 def test_every_key_type_hashes_as_in_memory(spark, session_settings):
     moment = dt.datetime(2024, 3, 31, 1, 30, tzinfo=dt.timezone.utc)
@@ -161,6 +162,7 @@ def test_grouping_columns_of_every_type_come_back_as_they_went(spark):
     assert rows(ours) == rows(values.groupBy(*by).agg(F.count_distinct("id")))
 
 
+@pytest.mark.slow
 @both_routes
 def test_nothing_counted(spark, sketch):
     values = table(spark, [("a", None), ("b", 1)], "g string, n int")

@@ -265,7 +265,7 @@ def test_a_task_gets_only_its_own_files(spark, tasks):
     assert {path for paths in own for path in paths} == {file.path for file in files.files}
 
 
-@pytest.mark.slow
+@pytest.mark.stress
 def test_ten_thousand_files_are_planned_from_a_few_footers(spark, tmp_path, monkeypatch):
     for index in range(10_000):
         write(tmp_path / f"{index}.parquet", n=[index])
@@ -349,6 +349,7 @@ def s3(session_settings):
     server.stop()
 
 
+@pytest.mark.slow
 @portable
 def test_s3(spark, s3):
     for day in (1, 2):

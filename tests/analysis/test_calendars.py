@@ -91,6 +91,7 @@ def test_a_running_total_resets_with_the_fiscal_quarter(sketches):
     }
 
 
+@pytest.mark.slow
 def test_the_starts_travel_with_the_column(spark, sketches, tmp_path):
     daily = hll.rolling(sketches, "at", days=1, week_start="sunday", year_start=2)
     hll.merge_into(hll.merge(daily, by="at"), str(tmp_path / "daily"), partition_by="at")
@@ -119,6 +120,7 @@ def test_the_starts_travel_with_the_column(spark, sketches, tmp_path):
         hll.cumulative(quarters, "at", unit="year", year_start=5)
 
 
+@pytest.mark.slow
 @pytest.mark.portable
 def test_periods_of_the_users_own(spark):
     data = [(-1, stored([1, 2])), (0, stored([2, 3])), (2, stored([1])), (None, stored([9]))]

@@ -9,7 +9,7 @@ from spark_hll import functions as H
 from tests.support import assert_covered, rows, stored, table
 
 
-@pytest.mark.slow
+@pytest.mark.stress
 def test_intervals_cover_the_exact_counts_of_flights(sketch_flights, aircraft):
     days = np.array(list(Counter(t for tails in aircraft("day").values() for t in tails).values()))
     daily = sketch_flights("day")
@@ -38,6 +38,7 @@ def test_groups_of_any_number_of_small_sets(spark):
     assert result.columns[1:5] == ["times", "exactly", "exactly_lower", "exactly_upper"]
 
 
+@pytest.mark.slow
 def test_the_limits_of_a_group(spark):
     def sets(count, sketch):
         return spark.range(count, numPartitions=1).withColumn("sketch", F.lit(bytearray(sketch)))

@@ -9,6 +9,7 @@ import spark_hll as hll
 from tests.support import assert_covered, only, rows, stored, table
 
 
+@pytest.mark.stress
 def test_intervals_cover_the_exact_counts_of_flights(sketch_flights, aircraft):
     steps = ["ORD", "BOS", "MCO", "FLL", "TPA", "LAX", "SFO", "DEN", "SEA", "HNL"]
     exact = accumulate(map(aircraft("dest").get, steps), set.intersection)
@@ -43,6 +44,7 @@ def test_groups_missing_steps_and_labels_that_are_only_text(spark):
     assert rows(result) == sorted(expected, key=repr)
 
 
+@pytest.mark.slow
 def test_a_step_is_read_in_the_type_of_the_label(spark, session_settings):
     session_settings("spark.sql.session.timeZone", "Asia/Kolkata")
     one = table(spark, [(stored([1, 2]),)], "sketch binary")

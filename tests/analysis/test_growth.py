@@ -20,6 +20,7 @@ def exact_growth(sets):
         last, before = now, before | now
 
 
+@pytest.mark.slow
 @pytest.mark.portable
 def test_small_sets_are_exact_with_gaps_groups_and_any_batch_size(spark, session_settings):
     session_settings("spark.sql.execution.arrow.maxRecordsPerBatch", "2")
@@ -43,7 +44,7 @@ def test_small_sets_are_exact_with_gaps_groups_and_any_batch_size(spark, session
     assert rows(late) == sorted((row for row in expected if row[1] >= months[5]), key=repr)
 
 
-@pytest.mark.slow
+@pytest.mark.stress
 def test_intervals_cover_the_exact_counts_of_flights(flights, sketch_flights, aircraft):
     daily = sketch_flights("day")
     weeks = {}

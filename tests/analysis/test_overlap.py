@@ -7,6 +7,7 @@ from spark_hll.analysis import overlap
 from tests.support import assert_covered, rows, stored, table
 
 
+@pytest.mark.stress
 def test_intervals_cover_the_exact_counts_of_flights(sketch_flights, aircraft):
     exact = aircraft("dest")
     result = hll.overlap(sketch_flights(["dest", "month"]), "dest").collect()
@@ -31,6 +32,7 @@ def sets(spark, count, label):
     return table(spark, [*data, (1, None, stored([1]))], ["g", "name", "sketch"])
 
 
+@pytest.mark.slow
 @pytest.mark.portable
 @pytest.mark.parametrize("across", [False, True])
 def test_blocks_give_what_a_cross_join_gives(spark, monkeypatch, across):
@@ -49,6 +51,7 @@ def test_blocks_give_what_a_cross_join_gives(spark, monkeypatch, across):
         assert found[3:] == pytest.approx(wanted[3:], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_one_set_or_none_has_no_pairs(spark):
     one = table(spark, [("a", stored([1]))], "b string, sketch binary")
     assert rows(hll.overlap(one, "b")) == []

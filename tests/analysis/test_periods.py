@@ -66,7 +66,7 @@ def events(spark, tmp_path_factory):
         ),
     ],
 )
-@pytest.mark.slow
+@pytest.mark.stress
 def test_unions_have_the_bytes_of_their_raw_events(events, session_settings, zone, units):
     session_settings("spark.sql.session.timeZone", zone)
     sketches, users = events

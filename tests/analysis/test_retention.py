@@ -8,7 +8,7 @@ import spark_hll as hll
 from tests.support import assert_covered, rows, stored, table
 
 
-@pytest.mark.slow
+@pytest.mark.stress
 def test_intervals_cover_the_exact_counts_of_flights(sketch_flights, aircraft):
     exact = aircraft("day")
     result = hll.retention(sketch_flights("day"), "day", periods=[1, 7, 28]).collect()
@@ -71,6 +71,7 @@ def counts(result):
     return rows(result.select(F.col("start").cast("string"), "period", "size", "retained"))
 
 
+@pytest.mark.slow
 @pytest.mark.portable
 def test_monthly_rows_warn_in_days_and_are_complete_in_months(spark):
     data = [(dt.date(2024, month, 15), stored(range(100))) for month in range(1, 7)]
@@ -84,6 +85,7 @@ def test_monthly_rows_warn_in_days_and_are_complete_in_months(spark):
     assert counts(quarters) == [("2024-01-01", 1, 100, 100)]
 
 
+@pytest.mark.slow
 def test_a_week_has_no_row_until_it_is_over(spark):
     days = [dt.date(2024, 1, 1) + dt.timedelta(n) for n in range(21)]
     data = [(day, stored(range(day.weekday(), 700, 7))) for day in days]

@@ -20,7 +20,7 @@ def fingerprints(sets, plan):
 
 @pytest.mark.parametrize("size", [10, 200, 3000, 30_000])
 @pytest.mark.parametrize("threshold", [0.3, 0.5, 0.9])
-@pytest.mark.slow
+@pytest.mark.stress
 def test_nested_pairs_at_the_threshold_are_found_as_often_as_promised(size, threshold):
     plan, trials, head = lsh.banding(threshold, 14), 200, lsh.SIGNATURE_WORDS
     larger = [np.arange(size) + (trial << 32) for trial in range(trials)]
@@ -34,6 +34,7 @@ def test_nested_pairs_at_the_threshold_are_found_as_often_as_promised(size, thre
     assert np.mean(found) >= lsh.RECALL - 3 * np.sqrt(lsh.RECALL * (1 - lsh.RECALL) / trials)
 
 
+@pytest.mark.slow
 def test_clearly_similar_destinations_are_found(sketch_flights, aircraft):
     exact, sketches = aircraft("dest"), sketch_flights("dest")
     found = rows(hll.similarity_join(sketches, "dest", threshold=0.5, confidence=0.8))
@@ -48,7 +49,7 @@ def test_clearly_similar_destinations_are_found(sketch_flights, aircraft):
     assert len(clear & {row[:2] for row in found}) >= 0.98 * len(clear)
 
 
-@pytest.mark.slow
+@pytest.mark.stress
 def test_crowded_bands_add_few_candidates_and_lose_no_pair(spark):
     sharing = [(n, stored([-1, 10 * n, 10 * n + 1])) for n in range(600)]
     copies = [(n, stored(range(-99, -50))) for n in range(1000, 1080)]
@@ -74,6 +75,7 @@ def test_two_tables_of_different_precisions(spark):
     assert rows(result.select("a", "b")) == [(1, "x"), (2, "y")]
 
 
+@pytest.mark.slow
 def test_a_threshold_that_is_too_low_is_refused_with_advice(spark):
     coarse = table(spark, [(1, stored(range(99), 4))], SCHEMA)
     for threshold in (0, 0.1, 50):

@@ -107,6 +107,7 @@ def test_it_equals_the_python_call(spark, sketches, session_settings, name, zone
     assert_same_rows(called(spark, name, **options), getattr(hll, name)(sketches, **options))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
     ("name", "options"),
@@ -123,6 +124,7 @@ def test_a_flag_marks_the_rows_of_the_other_table(spark, sketches, name, options
     assert_same_rows(called(spark, name, source, other="later", **options), expected)
 
 
+@pytest.mark.slow
 def test_collations_and_other_systems_formats(spark, sketches):
     ids = spark.range(60).selectExpr(
         "id", "array('a', 'A', 'b')[id % 3] AS g", "date_add('2024-01-01', int(id % 4 * 2)) AS day"
@@ -138,6 +140,7 @@ def test_collations_and_other_systems_formats(spark, sketches):
     assert_same_rows(*(df.withColumn("g", F.lower("g")) for df in results))
 
 
+@pytest.mark.slow
 def test_many_groups_and_more_rows_than_wait_in_memory(spark, sketches):
     full = F.lit(bytearray(stored(range(9000))))
     many = spark.range(3000).selectExpr("IF(id < 1500, 0, id div 2) AS g", "id % 2 AS site")
@@ -206,6 +209,7 @@ def test_a_mistake_gets_its_cause_and_fix(spark, sketches, arguments, message):
         spark.sql(f"SELECT * FROM hll_rolling({arguments})").collect()
 
 
+@pytest.mark.slow
 def test_the_limits_of_a_group(spark, sketches):
     one = table(spark, [(stored([1]), stored(range(300_000), 21))], "small binary, large binary")
     days = spark.range(MAX_SETS + 1).select(

@@ -83,6 +83,7 @@ def test_a_table_cut_in_another_zone(spark, session_settings):
     assert not said(hll.cumulative, days, "t")
 
 
+@pytest.mark.slow
 @needs_classic
 def test_numbers_compared_with_text(spark):
     numbers, text = sketched(spark, "date"), sketched(spark, "date", "string(id)")
@@ -145,6 +146,7 @@ def test_until_undoes_a_wrong_clock(spark):
     assert rows(rates) == [(1.0,)] * 3
 
 
+@pytest.mark.slow
 def test_until_is_the_last_day_even_if_it_has_no_rows(spark):
     days = on_days(spark, [*every(1, 10), "2137-01-01"])
 

@@ -7,7 +7,7 @@ import spark_hll as hll
 from tests.support import assert_covered, rows, stored, table
 
 
-@pytest.mark.slow
+@pytest.mark.stress
 def test_intervals_cover_the_exact_counts_of_flights(flights, sketch_flights):
     visits = flights.groupBy("month", "tailnum").agg(F.sort_array(F.collect_set("origin")))
     exact = Counter((month, *origins) for month, _, origins in visits.collect())

@@ -18,6 +18,7 @@ def counts(outcome):
     return [row[:-2] for row in outcome.rows]
 
 
+@pytest.mark.slow
 @pytest.mark.portable
 def test_monthly_actives_from_events_and_from_daily_sketches(run):
     run("sketch visits.csv --key user --by day --by country --output daily")
@@ -40,6 +41,7 @@ def test_since_keeps_what_the_first_windows_need(run):
     assert found == [[f"2024-01-{day}", "7"] for day in (10, 11, 12)]
 
 
+@pytest.mark.slow
 def test_cumulative_growth_and_new_cohorts(run):
     filled = counts(run(f"cumulative {KEYED} --reset month --fill --plot so_far.png"))
     assert [count for _, count in filled] == ["3", "4", "4", "5"]
@@ -125,6 +127,7 @@ def test_mistakes(run, line, message):
     assert message in run(line).refusal
 
 
+@pytest.mark.slow
 def test_stored_sketches_that_do_not_fit_the_question_get_one_warning(run, session_settings):
     assert run(f"rollup {KEYED} --window '1 week' --into weeks").status == 0
     (line,) = run("growth weeks --time day --unit month").err.splitlines()
@@ -138,6 +141,7 @@ def test_stored_sketches_that_do_not_fit_the_question_get_one_warning(run, sessi
     assert "timeZone to UTC" in line
 
 
+@pytest.mark.slow
 def test_until_and_replace_where(run):
     Path("bots.csv").write_text("day,user\n2024-01-02,bot\n2137-01-01,1\n")
     assert run("rollup visits.csv bots.csv --key user --time day --into h").status == 0
@@ -149,6 +153,7 @@ def test_until_and_replace_where(run):
     assert [row[1] for row in run("count h --time day").rows] == ["3", "3", "2"]
 
 
+@pytest.mark.slow
 def test_brackets_starts_and_periods_of_the_users_own(run):
     cohorts = run(f"retention {KEYED} --periods 1-3,2+ --plot brackets.png").rows
     assert [(row[0], row[1], row[-4]) for row in cohorts] == [
@@ -164,6 +169,7 @@ def test_brackets_starts_and_periods_of_the_users_own(run):
     assert counts(run(own)) == [["1", "2"], ["2", "2"]]
 
 
+@pytest.mark.slow
 def test_a_table_keeps_the_start_of_its_weeks_and_years(run, session_settings):
     session_settings("spark.sql.session.timeZone", "America/New_York")
     # The clocks change on Sunday, 10 March.

@@ -29,6 +29,7 @@ def test_sketch_merge_count(run):
     assert run("count countries").rows == [["5", "5", "5"]]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:direct=True has no effect")
 def test_the_command_prints_no_log_lines(run, caplog, monkeypatch):
     """Not even in a program that sends our INFO lines to stderr."""

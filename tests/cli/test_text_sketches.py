@@ -12,6 +12,7 @@ from tests.support import stored
 LARGE = stored(range(5000))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["daily.csv", "daily.jsonl"])
 def test_sketches_are_written_as_base64_and_read_back(run, name):
     run(f"sketch visits.csv --key user --by day --by country --output {name}")
@@ -31,6 +32,7 @@ def test_every_spelling_of_a_sketch_is_read(run):
     assert base64.b64decode(json.loads(Path("all.jsonl").read_text())["users"]) == LARGE
 
 
+@pytest.mark.slow
 def test_text_that_is_not_a_sketch_is_refused_and_found(run):
     Path("a.csv").write_text(
         f"name,sketch\nwhole,{LARGE.hex()}\ncut,{LARGE.hex()[:99]}\nwords,hi\n"

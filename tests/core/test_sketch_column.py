@@ -25,6 +25,7 @@ ranges = st.builds(lambda start, n: range(start, start + n), st.integers(0, 99),
 parts = st.lists(st.tuples(ranges, st.sampled_from([4, 8, 9, 11])), min_size=1, max_size=6)
 
 
+@pytest.mark.slow
 @given(parts, st.randoms(use_true_random=False))
 def test_any_merge_tree_gives_the_sketch_of_the_union(parts, random):
     filled = [precision for values, precision in parts if values]

@@ -177,7 +177,7 @@ def random_filter(rng, cases, depth):
 @pytest.mark.parametrize(
     "seed", [pytest.param(n, marks=[pytest.mark.portable] * (n < 4)) for n in range(ROUNDS)]
 )
-@pytest.mark.slow
+@pytest.mark.stress
 def test_both_routes_give_sparks_answer(spark, tmp_path, session_settings, seed):
     rng = random.Random(seed)
     for name, values in SETTINGS.items():
@@ -201,6 +201,6 @@ def test_both_routes_give_sparks_answer(spark, tmp_path, session_settings, seed)
 
 
 @needs_classic
-@pytest.mark.slow
+@pytest.mark.stress
 def test_letter_case_variants_casts_and_nested_schema_changes(spark, tmp_path):
     check_random_tables(spark, "parquet", tmp_path)

@@ -77,6 +77,7 @@ def test_setting(spark, tmp_path, session_settings, name, value, files, reason):
         assert_direct(df, "n", by="v")
 
 
+@pytest.mark.slow
 @pytest.mark.portable
 def test_field_ids(spark, tmp_path, session_settings):
     for part, name in enumerate(["uid", "user"]):
@@ -139,6 +140,7 @@ def test_the_default_rebase_mode_is_that_of_this_spark(spark, tmp_path):
             rows(result)
 
 
+@pytest.mark.slow
 @pytest.mark.portable
 @pytest.mark.parametrize(
     ("where", "condition"),

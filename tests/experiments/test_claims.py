@@ -86,6 +86,7 @@ def test_joint_intervals_cover_at_the_edges(label):
             assert trials.coverage(field) > 0.95 - share_error(0.95, 1000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sets", [3, 4])
 def test_many_set_ml_halves_the_error_of_inclusion_exclusion(sets):
     found = many_sets.score(sets, partial=50_000, trials=150)

@@ -6,7 +6,7 @@ from experiments import spark_peers
 from experiments.trials import relative_rmse
 
 
-@pytest.mark.slow
+@pytest.mark.stress
 def test_counts_of_real_keys_have_the_standard_error(spark):
     n, trials = 50_000, 40
     estimates = spark_peers.count_estimates(spark, n, trials)
@@ -15,7 +15,7 @@ def test_counts_of_real_keys_have_the_standard_error(spark):
         assert relative_rmse(column, n) == pytest.approx(1.04 / 64, rel=4 / math.sqrt(2 * trials))
 
 
-@pytest.mark.slow
+@pytest.mark.stress
 def test_we_win_on_a_large_overlap_and_theta_on_a_tiny_one(spark):
     if not spark.catalog.functionExists("theta_sketch_agg"):
         pytest.skip("theta sketches came with Spark 4.1")

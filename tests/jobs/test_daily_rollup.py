@@ -39,6 +39,7 @@ def test_late_events_merge_in_and_a_rerun_changes_nothing(job, events, history):
     assert files(history) == before
 
 
+@pytest.mark.slow
 def test_a_table_that_spark_wrote_can_be_added_to(job, events, spark, capsys):
     events.write("first.parquet", hours=[0], users=range(5_000))
     first = spark.read.parquet(str(Path("first.parquet").resolve())).groupBy("site")
@@ -53,6 +54,7 @@ def test_a_table_that_spark_wrote_can_be_added_to(job, events, spark, capsys):
     assert spark.read.parquet(str(Path("history").resolve())).count() == 2
 
 
+@pytest.mark.slow
 def test_a_run_that_would_corrupt_the_table_is_refused(job, history, capsys):
     timeless = {"at": pa.nulls(1, pa.timestamp("us", "UTC")), "site": ["s0"], "user": [1]}
     pq.write_table(pa.table(timeless), "timeless.parquet")
@@ -70,6 +72,7 @@ def test_a_run_that_would_corrupt_the_table_is_refused(job, history, capsys):
     assert files(history) == before
 
 
+@pytest.mark.slow
 def test_into_stays_a_path_and_says_so(job, events, spark, capsys):
     events.write("first.parquet", hours=[0], users=range(9))
     spark.range(1).createOrReplaceTempView("also_a_table")

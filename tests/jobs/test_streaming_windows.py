@@ -22,6 +22,7 @@ def stored(table):
     )
 
 
+@pytest.mark.slow
 def test_a_restarted_stream_ends_with_the_bytes_of_the_batch_job(job, events, capsys):
     events.write("arrivals/1.parquet", hours=[70, 71], users=range(5_000))
     assert job(STREAM) == 0

@@ -70,6 +70,7 @@ def test_a_table_of_sparks_windows_keeps_their_alignment(
     assert list(users_by_day().values()) == [38, 48, 10]
 
 
+@pytest.mark.slow
 def test_the_windows_of_a_table_that_spark_wrote_are_inferred_from_its_rows(job, spark, capsys):
     arrive("UTC", "1", range(10))
     events = spark.read.parquet(str(Path("arrivals").resolve()))

@@ -113,6 +113,7 @@ def test_another_writer_of_iceberg_commits_first(
     assert re.search(cause, retry)
 
 
+@pytest.mark.stress
 @pytest.mark.parametrize("format", ["delta", "iceberg"])
 def test_threads_without_our_lock_create_a_table_and_add_to_it(
     spark, catalog, shared, tmp_path, format
@@ -126,6 +127,7 @@ def test_threads_without_our_lock_create_a_table_and_add_to_it(
     assert place.rows() == expected(OLD, OURS, THEIRS)
 
 
+@pytest.mark.stress
 @pytest.mark.parametrize("format", ["delta", "iceberg"])
 @pytest.mark.parametrize(
     ("slow", "visits"),

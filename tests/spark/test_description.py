@@ -25,6 +25,7 @@ def weekly(events, key="user"):
     return hll.sketch(events, key, by=[F.trunc("at", "week").alias("t"), "site"])
 
 
+@pytest.mark.slow
 @pytest.mark.portable
 @pytest.mark.older_client
 def test_it_travels(spark, events, tmp_path):

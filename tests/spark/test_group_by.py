@@ -27,6 +27,7 @@ def test_session_windows_are_those_of_group_by(views, key):
     assert [count for _, _, count in rows(counts)] == [3, 2, 3, 2]
 
 
+@pytest.mark.slow
 def test_sketches_merge_by_session_windows(views):
     sessions = F.session_window("at", "30 minutes")
     merged = hll.merge(hll.sketch(views, "page", by="at"), by=sessions)

@@ -43,6 +43,7 @@ def plan(df):
     return df._jdf.queryExecution().executedPlan().toString()
 
 
+@pytest.mark.slow
 def test_each_call_adds_only_the_rules_that_it_needs_and_only_once(fresh):
     ids = fresh.range(9).withColumn("day", F.current_date())
     daily = hll.sketch(ids, "id", by="day")

@@ -42,6 +42,7 @@ def safe(spark, without_rules):
     hll.register(spark, safe_subqueries=True)
 
 
+@pytest.mark.slow
 def test_the_warning_comes_once_and_a_choice_is_kept(spark, folder, without_rules):
     with pytest.warns(UserWarning, match="wrong number.*safe_subqueries=True") as caught:
         hll.register(spark)

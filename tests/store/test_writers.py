@@ -105,6 +105,7 @@ def rival_held_at(pattern, server, rival, place):
     return hold, has_returned
 
 
+@pytest.mark.stress
 @pytest.mark.parametrize("old", [[OLD], []], ids=["existing", "new"])
 @pytest.mark.parametrize("setup", ["delta", "hadoop"])
 def test_a_commit_that_is_replaced_before_the_check_is_made_again(
@@ -135,6 +136,7 @@ def test_a_commit_that_is_replaced_before_the_check_is_made_again(
     assert len(retries()) == len(old)
 
 
+@pytest.mark.stress
 @pytest.mark.parametrize("setup", ["delta", "hadoop"])
 def test_a_commit_that_is_replaced_after_the_call_is_lost_until_a_rerun(
     spark, server, rival, new_place, setup
@@ -169,6 +171,7 @@ def test_two_applications_in_a_safe_setup(spark, server, rival, new_place, setup
     assert place.rows() == expected(*old, OURS, THEIRS)
 
 
+@pytest.mark.stress
 @pytest.mark.parametrize("setup", ["delta", "hadoop"])
 def test_two_threads_of_one_application(spark, server, new_place, retries, setup):
     place = new_place(setup)
@@ -240,6 +243,7 @@ class Stop:
                 raise ConnectionAbortedError
 
 
+@pytest.mark.stress
 def test_a_writer_that_is_killed_at_each_step(spark, server, rival, new_place):
     """The rival has a thread for each table, so one kill ends them all."""
     killed, stops = threading.Event(), {}

@@ -54,6 +54,7 @@ def test_other_keys_and_units_are_refused_after_any_step(spark, place):
     assert place.rows() == expected(VISITS, MORE)
 
 
+@pytest.mark.slow
 def test_a_constant_label_may_keep_other_keys_and_zones_apart(spark, place, session_settings):
     place.add(daily(spark).withColumn("metric", F.lit("users")))
     with pytest.warns(UserWarning, match="key type number.*constant label"):
@@ -69,6 +70,7 @@ def test_a_constant_label_may_keep_other_keys_and_zones_apart(spark, place, sess
             place.add(local)
 
 
+@pytest.mark.slow
 @pytest.mark.portable
 def test_days_have_the_zone_in_which_they_were_cut(spark, place, tmp_path, session_settings):
     hours = hll.sketch(hourly(spark), "user", by=F.date_trunc("hour", "at").alias("day"))

@@ -60,6 +60,7 @@ def test_only_the_partitions_of_the_batch_are_read(spark, place):
     assert place.rows() == [(*group, sketch.to_bytes()) for group, sketch in sizes.items()]
 
 
+@pytest.mark.slow
 def test_several_sketches_and_grouping_columns_of_any_name_and_type(spark, place):
     schema = (
         "`it's` string, `to_date(at)` timestamp, n bigint, price decimal(5, 2), `a.b` double, "
@@ -89,6 +90,7 @@ def test_a_table_without_grouping_columns_has_one_row(spark, place):
     assert rows(place.read()) == [(stored(range(150)),)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("partition_by", [["day"], []], ids=["by day", "whole"])
 def test_a_table_of_sparks_aggregate_with_several_rows_per_group(spark, place, partition_by):
     for visits in (FIRST, FIRST, SECOND):
@@ -102,6 +104,7 @@ def test_a_table_of_sparks_aggregate_with_several_rows_per_group(spark, place, p
     assert found == expected(FIRST, SECOND, more, precision=12)
 
 
+@pytest.mark.slow
 def test_a_batch_that_does_not_fit_is_refused_before_anything_is_written(
     spark, place, session_settings
 ):

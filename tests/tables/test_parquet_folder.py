@@ -104,6 +104,7 @@ def test_a_scratch_folder_that_may_be_in_use_is_kept(spark, folder):
     assert scratch.exists()
 
 
+@pytest.mark.slow
 def test_a_file_that_spark_would_skip_or_trim_is_not_replaced(spark, folder, session_settings):
     folder.add(batch(spark, [0, 1, 2], range(9)), partition_by="day")
     session_settings("spark.sql.files.ignoreCorruptFiles", "true")
@@ -117,6 +118,7 @@ def test_a_file_that_spark_would_skip_or_trim_is_not_replaced(spark, folder, ses
     assert folder.files() == before
 
 
+@pytest.mark.slow
 def test_one_value_never_gets_two_folder_names(spark, folder, tmp_path, session_settings):
     write(folder.folder / "month=01/a.parquet", sketch=[stored([1])])
     with pytest.raises(ValueError, match="such as month=01"):
@@ -140,6 +142,7 @@ def test_one_value_never_gets_two_folder_names(spark, folder, tmp_path, session_
         )
 
 
+@pytest.mark.slow
 def test_a_mistake_names_its_fix(spark, tmp_path):
     good, new = batch(spark, [0], range(9)), tmp_path / "new"
     write(tmp_path / "mixed/notes/a.parquet", n=[1])
@@ -220,7 +223,7 @@ def test_one_holder_of_the_lock_at_a_time(tmp_path):
     assert not list(tmp_path.rglob("*.lock"))
 
 
-@pytest.mark.slow
+@pytest.mark.stress
 def test_a_replacement_that_stops_at_any_step_and_is_repeated(spark, folder, monkeypatch, tmp_path):
     """Day 1 has two files and is rebuilt, day 2 has two and goes, and day 3 is new."""
     folder.add(batch(spark, [0, 1, 2], range(90)), partition_by="day")
@@ -258,6 +261,7 @@ def test_without_a_lock_nothing_is_replaced(spark, folder, monkeypatch):
     assert folder.rows() == expected(([0], range(9)))
 
 
+@pytest.mark.slow
 @pytest.mark.portable
 @pytest.mark.needs_settings
 def test_a_cached_read_is_refreshed(spark, folder):
@@ -282,6 +286,7 @@ def test_a_day_that_is_overwritten_by_hand_leaves_the_guards(spark, folder):
         folder.add(hll.sketch(events(spark, [2], range(9)), "country", by=["day", "country"]))
 
 
+@pytest.mark.slow
 def test_text_that_spark_would_read_as_another_number_is_warned_of(spark, tmp_path, recwarn):
     def warned(name, *values):
         recwarn.clear()

@@ -30,6 +30,7 @@ def test_a_day_a_label_and_everything(spark, place):
         place.add(hll.sketch(events(spark, [9], CLEAN), "country", by=["day", "country"]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("partition_by", [["day"], []], ids=["by day", "whole"])
 def test_damaged_and_repeated_rows_give_way(spark, place, partition_by):
     place.write(batch(spark, [0, 1], CLEAN), *partition_by)

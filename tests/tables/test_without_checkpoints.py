@@ -54,6 +54,7 @@ def days_with_the_new_user(place):
     return changed
 
 
+@pytest.mark.slow
 @pytest.mark.older_client
 @pytest.mark.on_serverless
 def test_a_batch_that_moves_to_other_partitions_is_merged(spark, place, tmp_path, asked):

@@ -41,7 +41,7 @@ def visits(writer, round_):
 
 
 @needs_classic
-@pytest.mark.slow
+@pytest.mark.stress
 def test_two_writers_at_once_and_one_that_is_killed(spark, tmp_path):
     shared, last = ([Place(spark, format, tmp_path) for format in FORMATS] for _ in range(2))
     beside = [(place, round_) for place in shared for round_ in range(ROUNDS)]

@@ -35,6 +35,7 @@ def in_batches(size, *columns):
     return [whole.slice(start, size) for start in range(0, whole.num_rows, size)]
 
 
+@pytest.mark.slow
 @given(
     st.lists(
         st.tuples(st.integers(0, 4), st.none() | st.integers(0, 60)), min_size=1, max_size=150

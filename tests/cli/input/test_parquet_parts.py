@@ -22,6 +22,7 @@ def counts(outcome):
     return [row[:-2] for row in outcome.rows]
 
 
+@pytest.mark.slow
 @pytest.mark.portable
 def test_unused_columns_may_differ(run):
     save(
@@ -49,6 +50,7 @@ def test_a_column_that_is_all_null_fits_any_type(run):
     assert counts(run("count parts --key user")) == [["3"]]
 
 
+@pytest.mark.slow
 def test_whole_numbers_beside_floats(run):
     big = 2**53
     save(
@@ -68,6 +70,7 @@ def test_decimals_of_several_scales(run):
     assert [row[1] for row in run("count parts --key price --by price").rows] == ["1", "1"]
 
 
+@pytest.mark.slow
 def test_text_beside_numbers_is_refused_with_the_fix(run):
     save({"user": [1, 2], "day": DAYS[:2]}, {"user": ["2", "3"], "day": DAYS[1:]})
     line = "count parts --key user --time day"
@@ -75,6 +78,7 @@ def test_text_beside_numbers_is_refused_with_the_fix(run):
     assert counts(run(f"{line} --type user=bigint")) == [[DAYS[0], "2"], [DAYS[2], "1"]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("zone", [pytest.param(None, marks=pytest.mark.portable), "UTC"])
 def test_nanoseconds(run, session_settings, zone):
     session_settings("spark.sql.session.timeZone", "Asia/Tokyo")

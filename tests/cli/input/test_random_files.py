@@ -61,7 +61,7 @@ def outcome(path, rows, **options):
     [*map(with_python, ("excel", "excel-tab", "unix")), with_pandas],
     ids=["excel", "excel-tab", "unix", "pandas"],
 )
-@pytest.mark.slow
+@pytest.mark.stress
 def test_files_of_python_and_pandas(tmp_path, write):
     outcomes = []
     for rows in map(random_rows, range(600)):
@@ -83,7 +83,7 @@ def test_files_of_a_database(tmp_path):
 
 
 @pytest.mark.parametrize("delimiter", ",\t", ids=["commas", "tabs"])
-@pytest.mark.slow
+@pytest.mark.stress
 def test_files_of_spark(spark, tmp_path, delimiter):
     tables = list(map(random_rows, range(300)))
     numbered = [(n, place, *row) for n, rows in enumerate(tables) for place, row in enumerate(rows)]

@@ -137,7 +137,7 @@ CELLS = st.sampled_from(
     st.integers(1, 40),
     st.sampled_from(["double", "backslash", "none"]),
 )
-@pytest.mark.slow
+@pytest.mark.stress
 def test_pyarrow_and_python_read_alike_wherever_a_block_ends(lines, block, quoting):
     text = "\n".join(map(",".join, [["a", "b"], *lines]))
 

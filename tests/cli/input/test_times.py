@@ -51,6 +51,7 @@ def read(run, file, times, flags=""):
     return [row[0] for row in outcome.rows], outcome.err.splitlines()
 
 
+@pytest.mark.slow
 @pytest.mark.portable
 @pytest.mark.parametrize("file", ["a.csv", "a.parquet"])
 def test_an_abbreviation_is_warned_of_once_and_can_be_chosen(run, file):
@@ -66,6 +67,7 @@ def test_an_abbreviation_is_warned_of_once_and_can_be_chosen(run, file):
     )
 
 
+@pytest.mark.slow
 def test_a_zone_that_spark_lacks_can_be_named(run):
     Path("a.csv").write_text("id,at\n1,2024-07-02 01:00:00 CEST\n")
     line = "count a.csv --key id --time at"
@@ -74,6 +76,7 @@ def test_a_zone_that_spark_lacks_can_be_named(run):
     assert run(f"{line} --zone CEST=+02:00").rows[0][0] == "2024-07-01"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("file", ["a.csv", "a.parquet"])
 def test_times_in_another_unit_are_warned_of(run, file):
     assert read(run, file, [1717243200000, 0], "--epoch milliseconds")[1] == []

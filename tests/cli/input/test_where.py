@@ -42,6 +42,7 @@ CONDITIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.portable
 @pytest.mark.parametrize("ansi", ["true", "false"])
 def test_conditions_on_text(spark, session_settings, ansi):

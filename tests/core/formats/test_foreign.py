@@ -121,6 +121,7 @@ def test_small_sets_are_exact(name, size):
     assert kernels.intersection_size(*three).to_pylist() == [10]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("precision", "size"), [(15, 15_000), (10, 600)])
 def test_intervals_of_sparse_bigquery_sketches_cover_the_truth(precision, size):
     trials, covered = 300, []

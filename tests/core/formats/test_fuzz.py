@@ -32,7 +32,7 @@ def mutate(rng, samples):
 
 
 @pytest.mark.parametrize("name", ["datasketches", *FOREIGN])
-@pytest.mark.slow
+@pytest.mark.stress
 def test_fuzz(name):
     """Set FUZZ_ROUNDS for a longer run. Every mutant is refused, or is a valid sketch."""
     rng = np.random.default_rng(0)

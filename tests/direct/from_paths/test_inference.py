@@ -26,6 +26,7 @@ from tests.support import (
 portable = pytest.mark.portable
 
 
+@pytest.mark.slow
 @portable
 def test_files_of_sparks_version_2_writer(spark, tmp_path):
     columns = [
@@ -168,6 +169,7 @@ def test_a_later_file_with_another_number_type_is_read_as_by_spark(spark, tmp_pa
     assert assert_same_as_spark(spark, tmp_path, "n", direct=direct) == [(stored([1, 2]),)]
 
 
+@pytest.mark.slow
 @portable
 @pytest.mark.parametrize("timestamps", ["INT96", "TIMESTAMP_MICROS"])
 def test_spark_reads_its_legacy_calendar(spark, tmp_path, session_settings, timestamps):

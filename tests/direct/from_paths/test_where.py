@@ -103,6 +103,7 @@ def test_a_partition_hides_the_statistics_of_a_column_of_its_name(spark, tmp_pat
     assert only(found) == (stored([1]),)
 
 
+@pytest.mark.stress
 @portable
 @pytest.mark.parametrize(
     "where",

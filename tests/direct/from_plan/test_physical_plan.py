@@ -68,6 +68,7 @@ def events(spark, path, session_settings):
     return spark.read.parquet(path)
 
 
+@pytest.mark.slow
 @portable
 @needs_classic
 def test_users_by_day_and_country(events):

@@ -59,6 +59,7 @@ def test_names_that_differ_only_in_letter_case(parquet, session_settings):
     assert assert_direct(df.where("n = 1"), "N") == [(stored(range(3)),)]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(SPARK_VERSION < (4, 0), reason="VARIANT came in Spark 4")
 def test_fields_of_a_variant_are_left_to_spark(parquet):
     doc = "to_variant_object(named_struct('n', id % 40))"
@@ -92,6 +93,7 @@ def test_a_column_that_sparks_reader_fills_itself(spark, tmp_path):
     assert_fallback(df, "_tmp_metadata_row_index", reason="metadata column")
 
 
+@pytest.mark.slow
 @portable
 def test_casts_between_intervals(parquet):
     wait = "make_dt_interval(0, int(id), 7, 1.5)"
@@ -112,6 +114,7 @@ def test_precisions_of_time(spark, tmp_path, session_settings):
     assert_fallback(spark.read.schema("t time(1)").parquet(str(tmp_path)), "t", reason="truncate")
 
 
+@pytest.mark.slow
 @portable
 @pytest.mark.parametrize("vectorized", ["true", "false"])
 def test_structs_and_arrays_of_which_a_file_has_no_leaf(
@@ -166,6 +169,7 @@ def test_char_columns(tmp_path, table_on, session_settings, pads_on_read):
     assert_direct(df, keys, [F.col("c").cast("binary").alias("raw"), *by])
 
 
+@pytest.mark.slow
 @portable
 def test_int96_times_with_the_legacy_mark(spark, tmp_path, session_settings):
     session_settings("spark.sql.parquet.int96RebaseModeInWrite", "LEGACY")

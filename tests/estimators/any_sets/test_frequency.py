@@ -36,6 +36,7 @@ def assert_honest(score, size, trials=TRIALS):
     assert not score.widest(size) > 2.6 * (1 + 4 / np.sqrt(2 * trials))
 
 
+@pytest.mark.stress
 @pytest.mark.parametrize(
     ("kind", "sets", "size"),
     [
@@ -60,7 +61,7 @@ def test_coupons_are_counted_exactly(sets):
     assert np.all(np.array(at_least)[..., 0] == population.at_least())
 
 
-@pytest.mark.slow
+@pytest.mark.stress
 def test_collisions_of_coupons_are_taken_out():
     """150,000 coupons collide about 56 times, and each collision looks like a key in two sets."""
     trials, population = 16, Population.of("disjoint", 120, 150_000)

@@ -31,7 +31,7 @@ def exact(expression, population):
 @pytest.mark.parametrize(
     ("kind", "size"), [("regulars", 80), ("regulars", 3000), ("unequal", 30_000)]
 )
-@pytest.mark.slow
+@pytest.mark.stress
 def test_expressions_of_many_sets(kind, size):
     population = Population.of(kind, 7, size)
     (sets,) = population.batches(TRIALS, 10)
@@ -41,6 +41,7 @@ def test_expressions_of_many_sets(kind, size):
     assert size > 96 or np.all(figures[0] == truth[:, None])
 
 
+@pytest.mark.slow
 def test_a_huge_set_does_not_hide_what_small_ones_tell():
     """Six sets of 1,000 share 20. The sample of the whole union would have none of them."""
     members = np.zeros((300_000, 7), bool)
@@ -66,6 +67,7 @@ def test_an_intersection_without_some_sets():
     assert estimators.intersection(sets[:6], sets[6:]).tolist() == [expected] * 2
 
 
+@pytest.mark.stress
 @pytest.mark.parametrize("kind", ["regulars", "funnel"])
 def test_a_funnel_never_rises_and_its_intervals_hold(kind):
     trials, population = 100, Population.of(kind, 8, 10**4)

@@ -25,7 +25,7 @@ def random_sizes(rng, p, q):
     return [int(2 ** rng.uniform(lowest, highest)) * (rng.random() > 0.2) for _ in range(3)]
 
 
-@pytest.mark.slow
+@pytest.mark.stress
 def test_ml_reaches_scipys_maximum_on_a_thousand_pairs():
     rng = seeded("a thousand pairs")
     shortfalls = []
@@ -56,6 +56,7 @@ def test_ml_reaches_scipys_maximum_on_a_thousand_pairs():
     assert np.median(shortfalls) > -0.01
 
 
+@pytest.mark.slow
 @either_method
 def test_every_interval_is_ordered_and_possible(method):
     rng = seeded("ordered")
